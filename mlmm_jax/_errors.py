@@ -1,0 +1,67 @@
+"""The errors and warnings that users see, and the phrases they share."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+
+class ModelError(ValueError):
+    """The formulas, data or options do not state a model that can be fitted."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped at a point that could not be confirmed as the optimum."""
+
+
+class DataWarning(UserWarning):
+    """The data or design has a feature that changes what the result means."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the caller's line, however deep in the package the cause was found."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """Quote the first few items and count the rest."""
+    values = [item.item() if hasattr(item, "item") else item for item in items]
+    shown = ", ".join(repr(value) for value in values[:most])
+    return shown if len(values) <= most else f"{shown} and {len(values) - most} more"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists some."""
+    folded = {other.casefold(): other for other in known}
+    near = difflib.get_close_matches(name.casefold(), folded, n=1)
+    if near:
+        return f"Did you mean {folded[near[0]]!r}?"
+    return f"Choose from {listing(folded.values(), 12)}."
+
+
+def check_choice(option: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a value that is not one of the option's choices."""
+    if not any(type(value) is not list and _same(value, choice) for choice in choices):
+        raise ModelError(f"{option}={value!r} is not known. Choose from {listing(choices, 9)}.")
+
+
+def _same(value: Any, choice: Any) -> bool:
+    return getattr(value, "ndim", 0) == 0 and bool(value == choice)
+
+
+def check_count(option: str, value: Any, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ModelError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_level(level: Any) -> None:
+    """Refuse a confidence level outside (0, 1)."""
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

@@ -1,0 +1,297 @@
+"""Assemble the responses and factors of a model into the arrays that the likelihood reads."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlmm_jax._errors import ModelError, listing
+from mlmm_jax.design import layout, limits, text, whiten
+from mlmm_jax.design.arrays import Rows, Structure
+from mlmm_jax.design.blocks import RandomTerm, assign_blocks
+from mlmm_jax.design.formula import Bar, Formula
+from mlmm_jax.design.groups import Grouping, learn_groups
+from mlmm_jax.design.response import Response, learn_response, row_weights
+from mlmm_jax.design.table import Table
+
+# Past these sizes a crossed model's exact Hessian costs more than the extra steps without it.
+_EXACT_DENSE_EFFECTS = 150
+_EXACT_ROWS = 20_000
+
+
+class Options(NamedTuple):
+    reml: bool
+    random: str
+    residual: str
+    residual_by: str | None
+    weights: str | dict[str, str] | None
+
+    def weights_of(self, response: str) -> str | None:
+        return self.weights.get(response) if isinstance(self.weights, Mapping) else self.weights
+
+    def columns(self, formulas: tuple[Formula, ...]) -> list[str]:
+        """Every column of the data that the model reads."""
+        weights = [self.weights_of(formula.name) for formula in formulas]
+        used = [name for formula in formulas for name in formula.columns()]
+        return list(dict.fromkeys([*used, *filter(None, [*weights, self.residual_by])]))
+
+
+class Placed(NamedTuple):
+    """A response's bar term and its places among the random columns."""
+
+    response: int
+    bar: Bar
+    places: np.ndarray
+
+
+@dataclass(frozen=True)
+class RandomFactor:
+    """A grouping factor with its effects in formula order."""
+
+    grouping: Grouping
+    codes: np.ndarray  # each table row's group
+    terms: list[Placed]
+    effects: list[tuple[str, str]]
+    places: np.ndarray  # of the effects among the random columns
+    rank: int  # its turn in the elimination
+
+    @property
+    def name(self) -> str:
+        return self.grouping.name
+
+
+@dataclass(frozen=True)
+class Design:
+    """A model's arrays, and all that is needed to label them and to extend them to new rows."""
+
+    table: Table
+    options: Options
+    responses: list[Response]
+    factors: list[RandomFactor]  # in formula order
+    strata: np.ndarray | None
+    stratum: np.ndarray  # each table row's residual level
+    position: np.ndarray  # the table rows that some response uses
+    structure: Structure
+    rows: Rows
+
+    @property
+    def names(self) -> list[str]:
+        return [response.name for response in self.responses]
+
+    @property
+    def fixed_labels(self) -> list[tuple[str, str]]:
+        return [(each.name, term) for each in self.responses for term in each.names]
+
+    @property
+    def eliminated(self) -> list[RandomFactor]:
+        return sorted(self.factors, key=lambda factor: factor.rank)
+
+    def gather(self, values: Any) -> Any:
+        """From the table's rows to the padded rows. Padding repeats a row, and has no weight."""
+        return values[layout.pad(self.position, len(self.rows.y))]
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From (..., padded rows, d) to the table's rows, NaN where a response is unused."""
+        count = len(self.position)
+        full = np.full((*values.shape[:-2], len(self.table), values.shape[-1]), np.nan)
+        used = self.rows.weights[:count] > 0
+        full[..., self.position, :] = np.where(used, values[..., :count, :], np.nan)
+        return full
+
+
+class _Draft(NamedTuple):
+    grouping: Grouping
+    codes: np.ndarray
+    terms: list[RandomTerm]
+    blocks: list[list[int]]
+
+    @property
+    def size(self) -> int:
+        return sum(len(term.matrix.names) for term in self.terms)
+
+
+def missing_pattern(weights: np.ndarray) -> np.ndarray:
+    """One number for each set of observed responses."""
+    return (weights > 0) @ (1 << np.arange(weights.shape[1]))
+
+
+def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) -> Design:
+    """Check the data against the formulas and reduce both to arrays."""
+    learned = [
+        learn_response(formula, table, options.weights_of(formula.name), options.residual_by)
+        for formula in formulas
+    ]
+    responses = [response for response, *_ in learned]
+    fixed_owner = [at for at, each in enumerate(responses) for _ in each.names]
+    limits.check(len(fixed_owner), limits.FIXED_COLUMNS, "fixed columns", "Use fewer terms.")
+    position = np.flatnonzero(_union(responses, len(table)))
+    drafts = _draft_factors(responses, table, options.random == "independent")
+    sizes = [draft.size for draft in drafts]
+    limits.check(sum(sizes), limits.RANDOM_EFFECTS, "random effects per row", "Use fewer terms.")
+    codes, counts = [each.codes[position] for each in drafts], [len(x.grouping) for x in drafts]
+    order, crossed = layout.elimination_order(codes, counts, sizes)
+    starts = np.cumsum([0, *(sizes[at] for at in order)])
+    placed = [
+        _place(draft, responses, int(starts[order.index(at)]), order.index(at))
+        for at, draft in enumerate(drafts)
+    ]
+    factors = [factor for factor, _ in placed]
+    owner = np.zeros(sum(sizes), dtype=int)
+    for term in (term for factor in factors for term in factor.terms):
+        owner[term.places] = term.response
+    strata, stratum = _strata(table, options.residual_by, responses, position)
+    dense = sum(counts[at] * sizes[at] for at in order[1:])
+    structure = Structure(
+        responses=len(responses),
+        random_owner=tuple(owner.tolist()),
+        fixed_owner=tuple(fixed_owner),
+        factor_sizes=tuple(sizes[at] for at in order),
+        blocks=tuple(block for _, blocks in placed for block in blocks),
+        strata=1 if strata is None else len(strata),
+        correlated=options.residual == "correlated" and len(responses) > 1,
+        reml=options.reml,
+        crossed=crossed,
+        approximate=crossed and (dense > _EXACT_DENSE_EFFECTS or len(position) > _EXACT_ROWS),
+    )
+
+    length = layout.padded_rows(len(position))
+    columns = np.zeros((len(owner) + len(fixed_owner), length))
+    y, offset, weights = np.zeros((3, length, len(responses)))
+    fixed_transform = np.zeros((len(fixed_owner),) * 2)
+    spots = [_spots(response, position) for response in responses]
+    for at, (response, values, shift, matrix) in enumerate(learned):
+        y[spots[at], at], offset[spots[at], at] = values, shift
+        name = response.weights
+        weights[spots[at], at] = table.columns[name].numbers()[response.rows] if name else 1
+        first = sum(len(each.names) for each in responses[:at])
+        own = slice(first, first + len(response.names))
+        fixed_transform[own, own] = response.transform
+        kept = matrix.values[response.kept] if response.aliased else matrix.values
+        columns[len(owner) :][own, spots[at]] = response.transform.T @ kept
+    random_transform = np.zeros((len(owner),) * 2)
+    for draft, factor in zip(drafts, factors, strict=True):
+        for at, own, transform, whitened in _whiten_random(draft, factor, responses, table):
+            random_transform[own, own], columns[own, spots[at]] = transform, whitened
+
+    pattern = missing_pattern(weights[: len(position)]) if structure.correlated else position
+    indexed = layout.lay_out(
+        structure,
+        [codes[at] for at in order],
+        [counts[at] for at in order],
+        [factors[at].name for at in order],
+        stratum[position],
+        pattern,
+    )
+    rows = Rows(columns, y, offset, weights, random_transform, fixed_transform, indexed)
+    return Design(table, options, responses, factors, strata, stratum, position, structure, rows)
+
+
+def with_a_cell_per_row(design: Design) -> Rows:
+    """Rows whose missing patterns may change, as they do when one response's weight is zero."""
+    factors, position = design.eliminated, design.position
+    indexed = layout.lay_out(
+        design.structure,
+        [factor.codes[position] for factor in factors],
+        [len(factor.grouping) for factor in factors],
+        [factor.name for factor in factors],
+        design.stratum[position],
+        position,
+    )
+    return design.rows._replace(layout=indexed)
+
+
+def _union(responses: list[Response], length: int) -> np.ndarray:
+    used = np.zeros(length, dtype=bool)
+    for response in responses:
+        used[response.rows if len(response.rows) < length else slice(None)] = True
+    return used
+
+
+def _spots(response: Response, position: np.ndarray) -> np.ndarray | slice:
+    if len(response.rows) == len(position):
+        return slice(len(position))
+    return np.searchsorted(position, response.rows)
+
+
+def _draft_factors(responses: list[Response], table: Table, independent: bool) -> list[_Draft]:
+    by_factor: dict[Any, list[RandomTerm]] = {}
+    for at, response in enumerate(responses):
+        for bar in response.formula.bars:
+            matrix = response.encoder.matrix(bar.terms, table, response.rows)
+            by_factor.setdefault(frozenset(bar.group), []).append(RandomTerm(at, bar, matrix))
+    drafts = []
+    for terms in by_factor.values():
+        needed = _union([responses[term.response] for term in terms], len(table))
+        grouping, codes = learn_groups(terms[0].bar.group, table, needed)
+        drafts.append(_Draft(grouping, codes, terms, assign_blocks(terms, independent)))
+    return drafts
+
+
+def _place(
+    draft: _Draft, responses: list[Response], start: int, rank: int
+) -> tuple[RandomFactor, list[tuple[int, int]]]:
+    """Give a factor's columns their places, block by block."""
+    terms: dict[int, Placed] = {}
+    blocks = []
+    for block in draft.blocks:
+        first = start
+        for at in block:
+            response, bar, matrix = draft.terms[at]
+            terms[at] = Placed(response, bar, start + np.arange(len(matrix.names)))
+            start += len(matrix.names)
+        blocks.append((first, start))
+    effects = [(responses[x.response].name, name) for x in draft.terms for name in x.matrix.names]
+    for response_name, name in effects:
+        if effects.count((response_name, name)) > 1:
+            raise ModelError(
+                f"For {response_name!r}, two terms on {draft.grouping.name!r} both have {name}, "
+                "and cannot be told apart. Keep it in one; (0 + x | g) has no intercept."
+            )
+    ordered = [terms[at] for at in range(len(terms))]
+    places = np.concatenate([term.places for term in ordered])
+    return RandomFactor(draft.grouping, draft.codes, ordered, effects, places, rank), blocks
+
+
+def _whiten_random(
+    draft: _Draft, factor: RandomFactor, responses: list[Response], table: Table
+) -> list[tuple[int, slice, np.ndarray, np.ndarray]]:
+    """For each response in each block: its places, transform and whitened columns."""
+    found = []
+    for block in draft.blocks:
+        for at in dict.fromkeys(draft.terms[each].response for each in block):
+            response = responses[at]
+            own = [each for each in block if draft.terms[each].response == at]
+            values = np.concatenate([draft.terms[each].matrix.values for each in own])
+            weights = row_weights(table, response.weights, response.rows)
+            kept, transform = whiten.whiten(whiten.triangle(values, weights))
+            if len(kept) < len(values):
+                names = [name for each in own for name in draft.terms[each].matrix.names]
+                raise ModelError(
+                    f"For {response.name!r}, the random slope {listing(np.delete(names, kept))} on "
+                    f"{factor.name!r} cannot be identified: it is constant, or a combination of "
+                    "the term's other columns. Take it out."
+                )
+            first = factor.terms[own[0]].places[0]
+            found.append((at, slice(first, first + len(kept)), transform, transform.T @ values))
+    return found
+
+
+def _strata(
+    table: Table, name: str | None, responses: list[Response], position: np.ndarray
+) -> tuple[np.ndarray | None, np.ndarray]:
+    stratum = np.zeros(len(table), dtype=int)
+    if name is None:
+        return None, stratum
+    stratum[position], levels = table.columns[name].take(position).coded()
+    way_out = f"Give residual_by a column with fewer levels than {name!r}."
+    limits.check(len(levels) * len(responses), limits.RESIDUAL_SIGMAS, "residual σs", way_out)
+    text.warn_of_twins(name, levels)
+    for response in responses:
+        empty = np.bincount(stratum[response.rows], minlength=len(levels)) == 0
+        if empty.any():
+            raise ModelError(
+                f"Response {response.name!r} has no rows where {name!r} is "
+                f"{listing(levels[empty])}, so it can have no σ there. Merge or drop that level."
+            )
+    return levels, stratum

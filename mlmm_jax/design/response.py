@@ -1,0 +1,126 @@
+"""One response's share of the data: its rows, values and columns, checked."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmm_jax._errors import ModelError, listing, warn
+from mlmm_jax.design import whiten
+from mlmm_jax.design.columns import Encoder, Matrix
+from mlmm_jax.design.formula import Formula
+from mlmm_jax.design.functions import Context, numbers
+from mlmm_jax.design.table import Table
+
+# Below this share of its length, what is left of a response is rounding error.
+_EXACT_FIT = 1e-13
+
+
+@dataclass(frozen=True)
+class Response:
+    """What is kept of a response, to label results and to encode new rows."""
+
+    formula: Formula
+    encoder: Encoder
+    weights: str | None
+    rows: np.ndarray  # places in the table
+    lost: dict[str, int]  # how many rows were left out, by reason
+    kept: np.ndarray  # the fixed columns that are not aliased
+    names: list[str]  # of the kept columns
+    aliased: list[str]
+    transform: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return self.formula.name
+
+    def fixed(self, table: Table, rows: np.ndarray) -> np.ndarray:
+        """The (columns, rows) fixed design, in the user's units."""
+        return self.encoder.matrix(self.formula.fixed, table, rows).values[self.kept]
+
+    def offset(self, table: Table, rows: np.ndarray) -> np.ndarray:
+        return _offset(self.formula, self.encoder, table, rows)
+
+
+def _offset(formula: Formula, encoder: Encoder, table: Table, rows: np.ndarray) -> np.ndarray:
+    parts = (encoder.numeric(part, table, rows) for part in formula.offsets)
+    return sum(parts, np.zeros(len(rows)))
+
+
+def read_weights(table: Table, name: str) -> np.ndarray:
+    """A column of weights, NaN where missing."""
+    weights = numbers(Context(table, {}), table.columns[name])
+    bad = np.flatnonzero((weights < 0) | np.isinf(weights))
+    if len(bad):
+        raise ModelError(
+            f"The weights in {name!r} are negative or infinite in {table.describe_rows(bad)}. "
+            "Use positive weights, or zero to leave a row out."
+        )
+    return weights
+
+
+def usable_rows(
+    formula: Formula, table: Table, weights: str | None, stratum: str | None
+) -> tuple[np.ndarray, dict[str, int]]:
+    """The rows on which the formula is complete, and the first reason for losing each other."""
+    names = dict.fromkeys([*formula.columns(), *filter(None, (weights, stratum))])
+    reasons = {f"missing {name}": table.columns[name].missing() for name in names}
+    if weights is not None:
+        reasons["zero weight"] = read_weights(table, weights) == 0
+    usable, lost = np.ones(len(table), dtype=bool), {}
+    for reason, faulty in reasons.items():
+        if faulty.any() and (count := int((usable & faulty).sum())):
+            lost[reason] = count
+            usable &= ~faulty
+    return np.flatnonzero(usable), lost
+
+
+def learn_response(
+    formula: Formula, table: Table, weights: str | None, stratum: str | None
+) -> tuple[Response, np.ndarray, np.ndarray, Matrix]:
+    """The response, with its values, offset and fixed columns on its own rows."""
+    name = formula.name
+    rows, lost = usable_rows(formula, table, weights, stratum)
+    if not len(rows):
+        empty = [each for each, column in table.columns.items() if column.missing().all()]
+        if len(table) and empty:
+            raise ModelError(
+                f"Column {listing(empty)} is all missing, which leaves no complete rows. Fill it "
+                "in, or take it out of the model."
+            )
+        reasons = ", ".join(f"{count} {reason}" for reason, count in lost.items())
+        raise ModelError(f"Response {name!r} has no complete rows: {reasons or 'the data is empty'}.")
+    encoder = Encoder()
+    y = encoder.numeric(formula.response, table, rows)
+    offset = _offset(formula, encoder, table, rows)
+    if y.min() == y.max():
+        raise ModelError(f"Response {name!r} is constant, at {y[0]:g}: there is nothing to model.")
+    matrix = encoder.matrix(formula.fixed, table, rows)
+    root = whiten.triangle(np.vstack([matrix.values, y - offset]), row_weights(table, weights, rows))
+    kept, transform = whiten.whiten(root[:, :-1])
+    aliased = [each for at, each in enumerate(matrix.names) if at not in kept]
+    left = np.linalg.qr(root[:, [*kept, -1]], mode="r")[len(kept) :, -1] if aliased else root[-1]
+    if len(rows) <= len(kept) or np.abs(left).sum() <= _EXACT_FIT * np.hypot.reduce(root[:, -1]):
+        raise ModelError(
+            f"Response {name!r} is fitted perfectly by its {len(kept)} fixed columns on "
+            f"{len(rows)} rows, so it has no residual variance. Take out the terms that it was "
+            "computed from, or give more rows."
+        )
+    if aliased:
+        warn(
+            f"For {name!r}, the fixed columns {listing(aliased, 20)} are aliased with earlier ones "
+            "and were dropped."
+        )
+    names = [matrix.names[at] for at in kept]
+    if len(set(names)) < len(names):
+        twice = {each for each in names if names.count(each) > 1}
+        raise ModelError(f"For {name!r}, two columns are both named {listing(twice)}. Rename one.")
+    response = Response(formula, encoder, weights, rows, lost, kept, names, aliased, transform)
+    return response, y, offset, matrix
+
+
+def row_weights(table: Table, name: str | None, rows: np.ndarray) -> np.ndarray | None:
+    """The weights of the given rows relative to their mean, or None without weights."""
+    if name is None:
+        return None
+    weights = table.columns[name].numbers()[rows]
+    return weights / weights.mean()

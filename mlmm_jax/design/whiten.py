@@ -1,0 +1,43 @@
+"""Orthonormal columns, which make units and origins harmless, and the columns that are aliased."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# A column is aliased when earlier ones leave less than this share of its length. Exact aliasing
+# leaves about 1e-15, and the cube of a calendar year about 1e-8.
+ALIASED = 1e-11
+_PIECE = 8192
+
+
+class Whitening(NamedTuple):
+    """`columns[kept].T @ transform` has orthogonal columns with weighted mean square 1."""
+
+    kept: np.ndarray
+    transform: np.ndarray
+
+
+def triangle(columns: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """R of the QR factorisation of (columns, rows), scaled so that RᵀR is their mean product."""
+    tall = (columns if weights is None else columns * np.sqrt(weights)).T
+    step = max(_PIECE, 8 * len(columns))
+    if len(tall) > step:
+        # Pieces that fit in the cache are several times faster than one tall factorisation.
+        pieces = [np.linalg.qr(tall[at : at + step], mode="r") for at in range(0, len(tall), step)]
+        tall = np.concatenate(pieces)
+    return np.linalg.qr(tall, mode="r") / np.sqrt(columns.shape[1])
+
+
+def whiten(root: np.ndarray) -> Whitening:
+    """Whiten the columns with this `triangle`, dropping each that earlier ones explain."""
+    lengths = np.hypot.reduce(root, axis=0)
+    root = root / np.where(lengths > 0, lengths, 1)
+    kept = np.arange(root.shape[1])
+    while True:
+        left = np.zeros(len(kept))
+        left[: min(root.shape)] = np.abs(np.diagonal(root))
+        if (left > ALIASED).all():
+            return Whitening(kept, np.linalg.inv(root[: len(kept)]) / lengths[kept, None])
+        first = int(np.argmin(left > ALIASED))
+        kept = np.delete(kept, first)
+        root = np.linalg.qr(np.delete(root, first, axis=1), mode="r")

@@ -1,0 +1,62 @@
+"""The profiled deviance, and the fixed effects that profiling gives."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mlmm_jax.design.arrays import Structure
+from mlmm_jax.likelihood import crossed, nested, parameters, small
+from mlmm_jax.likelihood.elimination import Elimination
+from mlmm_jax.likelihood.point import Point
+from mlmm_jax.likelihood.statistics import Statistics, Weighted, residual_counts, weigh
+
+
+class Profile(NamedTuple):
+    """Generalised least squares at one point, in whitened columns and in units of σ."""
+
+    value: Array  # the deviance
+    determinants: Array  # its log determinants alone
+    vcov: Array  # (p, p)
+    contrast: Array  # (p + d, d): [X y] times this, summed over its columns, is y - Xβ
+    squares: Array  # (d, d): its sum is the residual sum of squares in the metric V⁻¹
+
+
+def weigh_at(structure: Structure, statistics: Statistics, point: Point) -> Weighted:
+    shape = parameters.residual_shape(structure, point.residual) if structure.shape_size else None
+    return weigh(structure, statistics, shape)
+
+
+def eliminate(
+    structure: Structure, statistics: Statistics, weighted: Weighted, point: Point
+) -> Elimination:
+    """Integrate the random effects out, with the kernel that suits the design."""
+    layout = statistics.layout
+    if structure.crossed:
+        found = crossed.eliminate(structure, layout, weighted, point)
+    else:
+        found = nested.eliminate(structure, layout, weighted, point, statistics.group_weights)
+    return found._replace(log_determinant=found.log_determinant + weighted.log_determinant)
+
+
+def profile(
+    structure: Structure, statistics: Statistics, point: Point, elimination: Elimination
+) -> Profile:
+    """Profile β out."""
+    fixed, count = structure.fixed_size, structure.responses
+    log_sigma = point.residual[:count]
+    scale = jnp.exp(-log_sigma)
+    swept, log_information = small.sweep(elimination.schur, fixed)
+    contrast = jnp.concatenate([-swept[:fixed, fixed:], np.eye(count)]) * scale
+    squares = swept[fixed:, fixed:] * scale * scale[:, None]
+    determinants = elimination.log_determinant + (log_information if structure.reml else 0.0)
+    spread = 2 * (residual_counts(structure, statistics) * log_sigma).sum()
+    value = determinants + squares.sum() + spread + statistics.constant
+    return Profile(value, determinants, -swept[:fixed, :fixed], contrast, squares)
+
+
+def evaluate(structure: Structure, statistics: Statistics, point: Point) -> Profile:
+    """The deviance at a point, differentiable to any order in the point and in the data."""
+    weighted = weigh_at(structure, statistics, point)
+    return profile(structure, statistics, point, eliminate(structure, statistics, weighted, point))

@@ -1,0 +1,109 @@
+"""A point in parameter space, held in the eigenbasis of its random covariance.
+
+Everything here is in whitened columns and relative to σ². Two sets of coordinates surround a
+point, each with one number per free entry of the covariance and then the residual parameters.
+*Linear* coordinates add to the covariance; the kernels are analytic in them, also where it is
+singular. *Chart* coordinates add to its Cholesky factor, so they never leave the valid set.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mlmm_jax.design.arrays import Structure
+
+# An eigenvalue under this is zero: the definition of a singular fit.
+SINGULAR = 1e-8
+
+
+class Point(NamedTuple):
+    basis: Array  # (Q, Q) orthogonal, block diagonal
+    covariance: Array  # (Q, Q) in that basis: diagonal in value, but not in its derivatives
+    residual: Array  # log σ (d), log ratios of the further strata, correlation parameters
+
+
+def roots(point: Point) -> Array:
+    return jnp.sqrt(jnp.diagonal(point.covariance))
+
+
+def entry_places(structure: Structure) -> np.ndarray:
+    """Each matrix entry's place among the free ones; one past the last where it is not free."""
+    rows, columns = structure.entries
+    places = np.full((structure.random_size,) * 2, len(rows))
+    places[rows, columns] = np.arange(len(rows))
+    return places
+
+
+def lower_matrix(structure: Structure, vector: Array) -> Array:
+    """The lower triangular matrix whose free entries start the vector."""
+    places, count = entry_places(structure), len(structure.entries[0])
+    return jnp.where(places < count, vector[places], 0.0)
+
+
+def shift(structure: Structure, point: Point, step: Array) -> Point:
+    """Move in linear coordinates."""
+    lower = lower_matrix(structure, step)
+    residual = point.residual + step[len(structure.entries[0]) :]
+    return Point(point.basis, point.covariance + lower + lower.T, residual)
+
+
+def move(structure: Structure, point: Point, step: Array) -> Point:
+    """Move in chart coordinates."""
+    factor = np.eye(structure.random_size) * roots(point) + lower_matrix(structure, step)
+    residual = point.residual + step[len(structure.entries[0]) :]
+    return Point(point.basis, factor @ factor.T, residual)
+
+
+def free_coordinates(structure: Structure, point: Point) -> Array:
+    """Which chart coordinates keep the covariance's rank."""
+    inside = jnp.diagonal(point.covariance)[structure.entries[1]] > 0
+    return jnp.concatenate([inside, np.ones(len(point.residual), dtype=bool)])
+
+
+def by_block(
+    structure: Structure, matrix: Array, decompose: Callable[[Array], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """Apply a decomposition into (vectors, values) to each block of a block diagonal matrix."""
+    if len(structure.blocks) == 1:
+        return decompose(matrix)
+    vectors, values = jnp.zeros_like(matrix), jnp.zeros(len(matrix))
+    for size in sorted({stop - start for start, stop in structure.blocks}):
+        index = np.array([range(*ends) for ends in structure.blocks if ends[1] - ends[0] == size])
+        square = index[:, :, None], index[:, None, :]
+        found = decompose(matrix[square])
+        vectors, values = vectors.at[square].set(found[0]), values.at[index].set(found[1])
+    return vectors, values
+
+
+def diagonalize(structure: Structure, point: Point) -> tuple[Array, Array]:
+    """The covariance's eigenvectors, and its eigenvalues in descending order within each block."""
+
+    def decompose(blocks: Array) -> tuple[Array, Array]:
+        if blocks.shape[-1] == 1:
+            return jnp.ones_like(blocks), blocks[..., 0]
+        vectors, values = lax.linalg.eigh(-blocks, symmetrize_input=False)
+        return vectors, -values
+
+    vectors, values = by_block(structure, point.covariance, decompose)
+    return point.basis @ vectors, values
+
+
+def from_factor(structure: Structure, factor: Array, residual: Array) -> Point:
+    """The point with covariance `factor @ factor.T`, differentiable to any order."""
+
+    def decompose(blocks: Array) -> tuple[Array, Array]:
+        if blocks.shape[-1] == 1:
+            return jnp.ones_like(blocks), blocks[..., 0]
+        return tuple(jnp.linalg.svd(blocks)[:2])
+
+    # The deviance is the same in any basis, so the basis needs no derivative.
+    basis, _ = by_block(structure, lax.stop_gradient(jnp.nan_to_num(factor)), decompose)
+    rotated = basis.T @ factor
+    return Point(basis, rotated @ rotated.T, residual)
+
+
+def diagonal_point(basis: Array, values: Array, residual: Array) -> Point:
+    return Point(basis, np.eye(len(values)) * values, residual)

@@ -1,0 +1,48 @@
+"""The start from the data: a wide covariance, then steps of the method of moments."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mlmm_jax.design.arrays import Structure
+from mlmm_jax.likelihood import small
+from mlmm_jax.likelihood.derivatives import Derivatives, split_slope
+from mlmm_jax.likelihood.point import Point
+from mlmm_jax.likelihood.statistics import Statistics, group_counts, residual_counts
+
+# So wide that the first evaluation is close to least squares within each group.
+_WIDE = 100.0
+
+
+def wide_point(structure: Structure, statistics: Statistics) -> Point:
+    squares = jnp.diagonal(statistics.totals.sum(2))[structure.fixed_size :]
+    log_sigma = jnp.log(squares / statistics.counts.sum(1)) / 2
+    residual = jnp.concatenate([log_sigma, np.zeros(structure.shape_size)])
+    unit = np.eye(structure.random_size)
+    return Point(jnp.asarray(unit), jnp.asarray(_WIDE * unit), residual)
+
+
+def by_response(structure: Structure, point: Point, matrix: Array) -> Array:
+    """Each response's share of the trace of `matrix` times the covariance."""
+    shares = (point.basis @ matrix * point.basis * jnp.diagonal(point.covariance)).sum(1)
+    return shares @ np.equal.outer(structure.random_owner, range(structure.responses))
+
+
+def moment_step(
+    structure: Structure, statistics: Statistics, point: Point, found: Derivatives
+) -> Point:
+    """Match the spread of the scores and residuals to its expectation, as if groups were alike.
+
+    The covariance that results may be indefinite.
+    """
+    size, owner = structure.random_size, np.array(structure.random_owner)
+    expected, observed = split_slope(structure, found)
+    squares = found.profile.squares.sum(1) - by_response(structure, point, observed)
+    freedom = residual_counts(structure, statistics) - by_response(structure, point, expected)
+    ratio = jnp.sqrt(squares / freedom)
+    inverse = -small.sweep(expected, size)[0]
+    groups = group_counts(structure, statistics)
+    rescaled = (point.basis.T / ratio[owner]) @ point.basis @ inverse
+    covariance = point.covariance + groups * (rescaled @ observed @ rescaled.T - inverse)
+    change = jnp.concatenate([jnp.log(ratio), np.zeros(structure.shape_size)])
+    return Point(point.basis, covariance, point.residual + change)

@@ -1,0 +1,83 @@
+"""A whole fit as one pure function of the rows: the loop behind every way of fitting."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mlmm_jax.design.arrays import Rows, Structure
+from mlmm_jax.likelihood import units
+from mlmm_jax.likelihood.derivatives import Derivatives, differentiate, in_chart
+from mlmm_jax.likelihood.point import SINGULAR, Point
+from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
+from mlmm_jax.optimize import em, lbfgs, moments, newton
+
+MAX_ITERATIONS = {"newton": 200, "lbfgs": 2_000, "em": 10_000}
+START_STEPS = 2
+
+
+class Start(NamedTuple):
+    """A start is always passed, so that fits with and without one share a compiled program."""
+
+    point: Point
+    given: Any
+    max_iterations: Any
+
+
+class Optimum(NamedTuple):
+    point: Point
+    deviance: Array
+    beta: Array  # (p,) for the whitened columns
+    vcov: Array  # (p, p) for the whitened columns
+    covariances: units.Covariances
+    weight_scale: Array
+    hessian: Array | None  # in the chart; None where steps did not use the exact one
+    singular: Array
+    status: Array
+    iterations: Array
+
+
+def start_at(structure: Structure, point: Point | None, max_iterations: int) -> Start:
+    square = np.zeros((structure.random_size,) * 2)
+    blank: Any = (square, square, np.zeros(structure.responses + structure.shape_size))
+    return Start(point or Point(*blank), np.bool_(point is not None), np.int32(max_iterations))
+
+
+def fit_rows(
+    structure: Structure, optimizer: str, rows: Rows, group_weights: Array | None, start: Start
+) -> Optimum:
+    return fit_statistics(structure, optimizer, reduce_rows(structure, rows, group_weights), start)
+
+
+def fit_statistics(
+    structure: Structure, optimizer: str, statistics: Statistics, start: Start
+) -> Optimum:
+    def objective(point: Point) -> Derivatives:
+        return differentiate(structure, statistics, point, exact=False)
+
+    wide = moments.wide_point(structure, statistics)
+    point = Point(*(lax.select(start.given, *pair) for pair in zip(start.point, wide, strict=True)))
+    by_moments, remaining, taken = jnp.logical_not(start.given), start.max_iterations, 0
+    if optimizer != "newton":
+        steps = jnp.where(start.given, 0, START_STEPS)
+        point = newton.minimize(structure, statistics, objective, point, by_moments, steps).point
+        method = {"lbfgs": lbfgs, "em": em}[optimizer]
+        point, taken = method.minimize(structure, statistics, point, remaining)
+        # Newton tests what the others found. It also finishes for L-BFGS, but never for EM.
+        by_moments, remaining = jnp.bool_(False), 0 if optimizer == "em" else remaining - taken
+    state = newton.minimize(structure, statistics, objective, point, by_moments, remaining)
+
+    vanished = jnp.diagonal(state.point.covariance) < SINGULAR
+    point = state.point._replace(covariance=jnp.where(vanished, 0.0, state.point.covariance))
+    return Optimum(
+        point,
+        state.found.profile.value,
+        *units.whitened_effects(structure, statistics, point, state.found.profile),
+        units.covariances(structure, units.units_of(statistics), point),
+        statistics.weight_scale,
+        None if structure.approximate else in_chart(structure, point, state.found)[1],
+        vanished.any(),
+        state.status,
+        state.iterations + taken,
+    )

@@ -1,0 +1,19 @@
+"""How a fit ended."""
+
+CONVERGED = 0
+ITERATION_LIMIT = 1
+STALLED = 2
+NOT_FINITE = 3
+COLLAPSED = 4
+INVALID = 5
+RUNNING = -1
+
+REASONS = {
+    CONVERGED: "converged",
+    ITERATION_LIMIT: "it reached max_iterations before the optimum",
+    STALLED: "no step lowers the deviance, yet the optimum's conditions do not hold",
+    NOT_FINITE: "the deviance is not finite: a value is missing or infinite, a weight is "
+    "negative, a response is constant, or the start is too extreme",
+    COLLAPSED: "a residual variance fell to zero, because a response is fitted perfectly",
+    INVALID: "the data does not state a valid model",
+}
