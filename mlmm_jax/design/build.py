@@ -10,7 +10,7 @@ from mlmm_jax._errors import ModelError, listing
 from mlmm_jax.design import layout, limits, text, whiten
 from mlmm_jax.design.arrays import Rows, Structure
 from mlmm_jax.design.blocks import RandomTerm, assign_blocks
-from mlmm_jax.design.formula import Bar, Formula
+from mlmm_jax.design.formula import Bar, Formula, columns_of
 from mlmm_jax.design.groups import Grouping, learn_groups
 from mlmm_jax.design.response import Response, learn_response, row_weights
 from mlmm_jax.design.table import Table
@@ -21,11 +21,11 @@ _EXACT_ROWS = 20_000
 
 
 class Options(NamedTuple):
-    reml: bool
-    random: str
-    residual: str
-    residual_by: str | None
-    weights: str | dict[str, str] | None
+    reml: bool = True
+    random: str = "correlated"
+    residual: str = "independent"
+    residual_by: str | None = None
+    weights: str | dict[str, str] | None = None
 
     def weights_of(self, response: str) -> str | None:
         return self.weights.get(response) if isinstance(self.weights, Mapping) else self.weights
@@ -35,6 +35,11 @@ class Options(NamedTuple):
         weights = [self.weights_of(formula.name) for formula in formulas]
         used = [name for formula in formulas for name in formula.columns()]
         return list(dict.fromkeys([*used, *filter(None, [*weights, self.residual_by])]))
+
+    def label_columns(self, formulas: tuple[Formula, ...]) -> list[str]:
+        """The columns that hold labels, however much they look like numbers."""
+        groups = columns_of(bar.group for formula in formulas for bar in formula.bars)
+        return [*groups, *filter(None, [self.residual_by])]
 
 
 class Placed(NamedTuple):
@@ -80,12 +85,22 @@ class Design:
         return [response.name for response in self.responses]
 
     @property
+    def formulas(self) -> tuple[Formula, ...]:
+        return tuple(response.formula for response in self.responses)
+
+    @property
     def fixed_labels(self) -> list[tuple[str, str]]:
         return [(each.name, term) for each in self.responses for term in each.names]
 
     @property
     def eliminated(self) -> list[RandomFactor]:
         return sorted(self.factors, key=lambda factor: factor.rank)
+
+    def dropped_by_weight(self) -> np.ndarray:
+        """(table rows, d): where a response's weight is zero."""
+        columns = [self.table.columns.get(str(each.weights)) for each in self.responses]
+        nowhere = np.zeros(len(self.table), dtype=bool)
+        return np.column_stack([nowhere if x is None else x.numbers() == 0 for x in columns])
 
     def gather(self, values: Any) -> Any:
         """From the table's rows to the padded rows. Padding repeats a row, and has no weight."""

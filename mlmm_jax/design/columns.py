@@ -49,7 +49,8 @@ class Encoder:
         """The terms' columns. `centred` codes factors so that their levels average to zero."""
         parts = dict.fromkeys(part for term in terms for part in term)
         values = {part: self._value(part, table, rows) for part in parts}
-        columns, names, sources = [], [], []
+        names: list[str] = []
+        columns, sources = [], []
         for term, full in zip(terms, self._fully_coded(terms), strict=True):
             labels = [self._names(part, values[part], part in full) for part in term]
             count = len(names) + int(np.prod([float(len(each)) for each in labels]))

@@ -42,7 +42,7 @@ def _refuse_twin_responses(design: Design) -> None:
     y, used = design.rows.y.T, design.rows.weights.T > 0
     for first, second in combinations(range(len(y)), 2):
         both = np.flatnonzero(used[first] & used[second])
-        pair = [first, second]
+        pair = np.array([first, second])
         if len(both) < 5 or not all(_collinear(y[np.ix_(pair, x)]) for x in (both[:_SAMPLE], both)):
             continue
         if np.ptp(y[first, both]) > 0 and np.ptp(y[second, both]) > 0:
@@ -65,7 +65,11 @@ def _check_factor(design: Design, factor: RandomFactor) -> list[str]:
         response = design.responses[term.response]
         codes = factor.codes[response.rows]
         groups = np.count_nonzero(np.bincount(codes))
-        if groups == len(codes) and () in term.bar.terms and not _weights_vary(design, term.response):
+        if (
+            groups == len(codes)
+            and () in term.bar.terms
+            and not _weights_vary(design, term.response)
+        ):
             raise ModelError(
                 f"{factor.name!r} has one row per group for {response.name!r}, so {term.bar} "
                 "cannot be told apart from the residual. Take the term out; to link responses "
@@ -124,7 +128,10 @@ def _gram(design: Design, rows: np.ndarray) -> np.ndarray:
     structure = design.structure
     owner = np.array(structure.random_owner)
     weights = design.rows.weights[rows]
-    z = design.rows.columns[: len(owner), rows] * np.sqrt(weights / weights.max(initial=1e-300)).T[owner]
+    z = (
+        design.rows.columns[: len(owner), rows]
+        * np.sqrt(weights / weights.max(initial=1e-300)).T[owner]
+    )
     z = z / np.sqrt((z**2).mean(axis=1, keepdims=True)).clip(1e-300)
     first, second = structure.entries
     codes = [factor.codes[design.position[rows]] for factor in design.eliminated]
@@ -146,8 +153,8 @@ def _gram(design: Design, rows: np.ndarray) -> np.ndarray:
             sums[at], place[a, b] = np.bincount(shared, z[a] * z[b]), at
         products = sums @ sums.T
         i, j = first[own[left], None], second[own[left], None]
-        k, m = first[own[right]], second[own[right]]
-        block = 2 * (products[place[i, k], place[j, m]] + products[place[i, m], place[j, k]])
+        r, s = first[own[right]], second[own[right]]
+        block = 2 * (products[place[i, r], place[j, s]] + products[place[i, s], place[j, r]])
         random[np.ix_(own[left], own[right])] = block
         random[np.ix_(own[right], own[left])] = block.T
 

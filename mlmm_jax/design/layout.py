@@ -101,7 +101,9 @@ def lay_out(
         totals = [max(n, int(each.max()) + 1) for n, each in zip(counts, nested, strict=True)]
         sizes = [padded_size(total) for total in totals]
         units = sizes[0]
-        parents = [_lookup(*pair, size) for pair, size in zip(pairwise(nested), sizes, strict=False)]
+        parents = [
+            _lookup(*pair, size) for pair, size in zip(pairwise(nested), sizes, strict=False)
+        ]
         unit_group = [np.arange(units)]
         for parent in parents:
             unit_group.append(parent[unit_group[-1]])
@@ -159,7 +161,9 @@ def _links(
     column, group = np.broadcast_arrays(np.arange(len(level))[:, None], unit_group[0])
     link, example = combine([group.ravel(), column.ravel(), level.ravel()])
     size = padded_rows(len(example) + 1)
-    group, column, levels = (pad(np.r_[0, x.ravel()[example]], size) for x in (group, column, level))
+    group, column, levels = (
+        pad(np.r_[0, x.ravel()[example]], size) for x in (group, column, level)
+    )
     pairs = None
     if len(example) < _DENSE_LINKS * counts[0] * sum(effects):
         # Links are sorted by group, so each pairs with itself and those up to its group's end.

@@ -88,17 +88,21 @@ def learn_response(
                 "in, or take it out of the model."
             )
         reasons = ", ".join(f"{count} {reason}" for reason, count in lost.items())
-        raise ModelError(f"Response {name!r} has no complete rows: {reasons or 'the data is empty'}.")
+        raise ModelError(
+            f"Response {name!r} has no complete rows: {reasons or 'the data is empty'}."
+        )
     encoder = Encoder()
     y = encoder.numeric(formula.response, table, rows)
     offset = _offset(formula, encoder, table, rows)
     if y.min() == y.max():
         raise ModelError(f"Response {name!r} is constant, at {y[0]:g}: there is nothing to model.")
     matrix = encoder.matrix(formula.fixed, table, rows)
-    root = whiten.triangle(np.vstack([matrix.values, y - offset]), row_weights(table, weights, rows))
+    root = whiten.triangle(
+        np.vstack([matrix.values, y - offset]), row_weights(table, weights, rows)
+    )
     kept, transform = whiten.whiten(root[:, :-1])
     aliased = [each for at, each in enumerate(matrix.names) if at not in kept]
-    left = np.linalg.qr(root[:, [*kept, -1]], mode="r")[len(kept) :, -1] if aliased else root[-1]
+    left = whiten.upper(root[:, [*kept, -1]])[len(kept) :, -1] if aliased else root[-1]
     if len(rows) <= len(kept) or np.abs(left).sum() <= _EXACT_FIT * np.hypot.reduce(root[:, -1]):
         raise ModelError(
             f"Response {name!r} is fitted perfectly by its {len(kept)} fixed columns on "

@@ -28,6 +28,7 @@ class Column:
         return np.isnan(self.values) if self.levels is None else self.values < 0
 
     def take(self, rows: np.ndarray) -> "Column":
+        """The given rows, which must be in ascending order."""
         return self if len(rows) == len(self.values) else replace(self, values=self.values[rows])
 
     def numbers(self) -> np.ndarray:
@@ -159,7 +160,9 @@ def to_column(name: str, series: pd.Series) -> Column:
     try:
         codes, uniques = pd.factorize(series)
     except TypeError:
-        raise ModelError(f"Column {name!r} holds lists or the like. Give one value a row.") from None
+        raise ModelError(
+            f"Column {name!r} holds lists or the like. Give one value a row."
+        ) from None
     levels = np.asarray(uniques.astype(object))
     content = pd.api.types.infer_dtype(levels)
     kind: Kind = "text"
@@ -199,3 +202,14 @@ def match_levels(known: np.ndarray, new: np.ndarray) -> np.ndarray:
         for level in new.tolist()
     ]
     return np.array(found, dtype=np.int64)
+
+
+def to_series(column: Column) -> pd.Series:
+    """Undo `to_column`, up to the dtype."""
+    if column.levels is None:
+        return pd.Series(column.values)
+    if column.kind == "factor":
+        return pd.Series(pd.Categorical.from_codes(column.values, pd.Index(column.levels.tolist())))
+    return pd.Series(
+        np.append(column.levels.astype(object), np.array(None))[column.values], dtype=object
+    )

@@ -17,15 +17,20 @@ class Whitening(NamedTuple):
     transform: np.ndarray
 
 
+def upper(tall: np.ndarray) -> np.ndarray:
+    """R of the QR factorisation."""
+    return np.asarray(np.linalg.qr(tall, mode="r"))
+
+
 def triangle(columns: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """R of the QR factorisation of (columns, rows), scaled so that RᵀR is their mean product."""
+    """The R for which RᵀR is the weighted mean product of these (columns, rows)."""
     tall = (columns if weights is None else columns * np.sqrt(weights)).T
     step = max(_PIECE, 8 * len(columns))
     if len(tall) > step:
         # Pieces that fit in the cache are several times faster than one tall factorisation.
-        pieces = [np.linalg.qr(tall[at : at + step], mode="r") for at in range(0, len(tall), step)]
+        pieces = [upper(tall[at : at + step]) for at in range(0, len(tall), step)]
         tall = np.concatenate(pieces)
-    return np.linalg.qr(tall, mode="r") / np.sqrt(columns.shape[1])
+    return upper(tall) / np.sqrt(columns.shape[1])
 
 
 def whiten(root: np.ndarray) -> Whitening:
@@ -40,4 +45,4 @@ def whiten(root: np.ndarray) -> Whitening:
             return Whitening(kept, np.linalg.inv(root[: len(kept)]) / lengths[kept, None])
         first = int(np.argmin(left > ALIASED))
         kept = np.delete(kept, first)
-        root = np.linalg.qr(np.delete(root, first, axis=1), mode="r")
+        root = upper(np.delete(root, first, axis=1))

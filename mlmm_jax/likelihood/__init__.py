@@ -1,1 +1,1 @@
-"""The parameter map and the deviance, in pure JAX. `deviance` and `derivatives` hide the kernels."""
+"""The parameter map and the deviance, in pure JAX. Callers never ask which kernel it has."""

@@ -12,7 +12,9 @@ from mlmm_jax.likelihood.point import Point
 from mlmm_jax.likelihood.statistics import Weighted
 
 
-def eliminate(structure: Structure, layout: Layout, weighted: Weighted, point: Point) -> Elimination:
+def eliminate(
+    structure: Structure, layout: Layout, weighted: Weighted, point: Point
+) -> Elimination:
     links, (first, *others) = layout.links, structure.factors
     assert links is not None
     size, lead = structure.random_size, first.stop
@@ -29,7 +31,9 @@ def eliminate(structure: Structure, layout: Layout, weighted: Weighted, point: P
     link_effect = jnp.asarray(starts)[links.column] + links.level
 
     def by_factor(values: Array) -> list[Array]:
-        parts = jnp.split(values, np.cumsum(np.multiply(counts, structure.factor_sizes[1:]))[:-1], 1)
+        parts = jnp.split(
+            values, np.cumsum(np.multiply(counts, structure.factor_sizes[1:]))[:-1], 1
+        )
         return [x.reshape(len(x), -1, count) for x, count in zip(parts, counts, strict=True)]
 
     inner_system = system(small.add_up(products[first, first], group, groups), covariances[0])
@@ -44,14 +48,18 @@ def eliminate(structure: Structure, layout: Layout, weighted: Weighted, point: P
     ).reshape(total, total) - _explained(links, link_effect, coupling, absorbed, groups, total)
     scaled = map(small.left_multiply, covariances[1:], by_factor(remaining))
     product = jnp.concatenate([each.reshape(total, -1) for each in scaled], axis=1)
-    factorization = dense.factorize(remaining, jnp.diagonal(point.covariance)[lead:].repeat(lengths))
+    factorization = dense.factorize(
+        remaining, jnp.diagonal(point.covariance)[lead:].repeat(lengths)
+    )
 
     def solve(right: Array) -> tuple[list[Array], list[Array], Array]:
         """From Zᵀv by unit: Zᵀv and ZᵀV⁻¹v by factor, and the first factor's log determinants."""
         near = small.add_up(right[:, first], group, groups)
         far = small.add_up(right[:, lead:].reshape(len(right), -1), unit_effect.ravel(), total)
         passed = (small.pick(near, links.group) * absorbed).sum(1)
-        outer = dense.solve(product, factorization, (far - small.add_up(passed, link_effect, total)).T)
+        outer = dense.solve(
+            product, factorization, (far - small.add_up(passed, link_effect, total)).T
+        )
         scores = by_factor(outer.T)
         modes = map(small.left_multiply, covariances[1:], scores)
         flat = jnp.concatenate([each.reshape(len(right), -1) for each in modes], axis=1)

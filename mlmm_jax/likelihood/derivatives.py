@@ -149,7 +149,9 @@ def _average_information(structure: Structure, statistics: Statistics, point: Po
             directions[:, span, span] @ score
             for span, score in zip(structure.factors, scores, strict=True)
         ]
-        applied = elimination.apply(jnp.concatenate(list(map(small.pick, effects, layout.unit_group)), 1))
+        applied = elimination.apply(
+            jnp.concatenate(list(map(small.pick, effects, layout.unit_group)), 1)
+        )
         moments = [_outer_sums(*pair) for pair in zip(solved, scores, strict=True)]
         leverage = jnp.zeros((structure.random_size,) * 2)
         if structure.reml:
@@ -179,7 +181,7 @@ def in_chart(structure: Structure, point: Point, found: Derivatives) -> tuple[Ar
 
 
 def split_slope(structure: Structure, found: Derivatives) -> tuple[Array, Array]:
-    """The slope in the covariance is M - S. Give M, from the determinants, and S, from the scores."""
+    """The covariance's slope is M - S. Give M, from the determinants, and S, from the scores."""
     count, places = len(structure.entries[0]), entry_places(structure)
     places = np.minimum(places, places.T)
     # The scores' part goes with 1/σ², so it is also the slope's derivative in log σ.

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cache
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +50,7 @@ def layout(structure: Structure) -> tuple[np.ndarray, np.ndarray, Pairs]:
     return rows[within], columns[within], _pairs(sections, structure.blocks)
 
 
-def _rotate(factor: Array, pairs: Pairs, own: Array, earlier: Array, value: Array) -> Array:
+def _rotate(factor: Array, pairs: Pairs, own: Any, earlier: Any, value: Array) -> Array:
     section = jnp.asarray(pairs.section)
     rows = section == section[own]
     sine = jnp.where(rows, jnp.tanh(value), 0.0)
@@ -74,7 +74,7 @@ def correlation_parameters(pairs: Pairs, factor: Array) -> Array:
     if not len(pairs.own):
         return jnp.zeros(0)
 
-    def undo(factor: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+    def undo(factor: Array, pair: tuple[Any, Any]) -> tuple[Array, Array]:
         own, earlier = pair
         value = jnp.arcsinh(factor[own, earlier] / jnp.maximum(factor[own, own], _TINY))
         return _rotate(factor, pairs, own, earlier, -value), value
@@ -126,7 +126,7 @@ def join_vector(structure: Structure, factor: Array, residual: Array) -> Array:
     """Undo `split_vector`, for any block diagonal factor of full rank."""
     rows, columns, pairs = layout(structure)
     size = structure.random_size
-    whole = _lower_factor(factor)
+    whole, _ = _triangle_and_rows(factor)
     triangles, correlation = jnp.zeros((size, size)), jnp.zeros((size, size))
     for section in np.unique(pairs.section):
         own = slice(section, section + np.count_nonzero(pairs.section == section))
@@ -142,10 +142,6 @@ def join_vector(structure: Structure, factor: Array, residual: Array) -> Array:
     log_sigma = residual[:count, None] + log_ratios(structure, residual)
     rho = correlation_parameters(pairs, correlation)
     return jnp.concatenate([theta, rho, log_sigma.ravel(), residual[count * structure.strata :]])
-
-
-def _lower_factor(factor: Array) -> Array:
-    return _triangle_and_rows(factor)[0]
 
 
 def _triangle_and_rows(matrix: Array) -> tuple[Array, Array]:

@@ -52,7 +52,7 @@ def shift(structure: Structure, point: Point, step: Array) -> Point:
 
 def move(structure: Structure, point: Point, step: Array) -> Point:
     """Move in chart coordinates."""
-    factor = np.eye(structure.random_size) * roots(point) + lower_matrix(structure, step)
+    factor = roots(point) * np.eye(structure.random_size) + lower_matrix(structure, step)
     residual = point.residual + step[len(structure.entries[0]) :]
     return Point(point.basis, factor @ factor.T, residual)
 
@@ -97,7 +97,8 @@ def from_factor(structure: Structure, factor: Array, residual: Array) -> Point:
     def decompose(blocks: Array) -> tuple[Array, Array]:
         if blocks.shape[-1] == 1:
             return jnp.ones_like(blocks), blocks[..., 0]
-        return tuple(jnp.linalg.svd(blocks)[:2])
+        vectors, values, _ = jnp.linalg.svd(blocks)
+        return vectors, values
 
     # The deviance is the same in any basis, so the basis needs no derivative.
     basis, _ = by_block(structure, lax.stop_gradient(jnp.nan_to_num(factor)), decompose)
@@ -106,4 +107,4 @@ def from_factor(structure: Structure, factor: Array, residual: Array) -> Point:
 
 
 def diagonal_point(basis: Array, values: Array, residual: Array) -> Point:
-    return Point(basis, np.eye(len(values)) * values, residual)
+    return Point(basis, values * np.eye(len(values)), residual)

@@ -1,5 +1,7 @@
 """Algebra on many small matrices, stored as (columns, rows, groups) to vectorise over groups."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +62,7 @@ def solve(system: Array, right: Array) -> tuple[Array, Array]:
     if size == 1:
         return right / system, jnp.log(system[0, 0])
 
-    def eliminate(both: Array, at: Array) -> tuple[Array, Array]:
+    def eliminate(both: Array, at: Any) -> tuple[Array, Array]:
         column = lax.dynamic_index_in_dim(both, at, 0, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(column, at, 1, allow_negative_indices=False)
         row = lax.dynamic_index_in_dim(both, at, 1, allow_negative_indices=False) / pivot
@@ -82,7 +84,7 @@ def sweep(matrix: Array, count: int) -> tuple[Array, Array]:
         swept = jnp.block([[top], [top[:, count:].T, corner]])
         return swept, 2 * jnp.log(jnp.diagonal(root)).sum()
 
-    def step(matrix: Array, at: Array) -> tuple[Array, Array]:
+    def step(matrix: Array, at: Any) -> tuple[Array, Array]:
         here = np.arange(len(matrix)) == at
         row = lax.dynamic_index_in_dim(matrix, at, 0, False, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, at, 0, False, allow_negative_indices=False)

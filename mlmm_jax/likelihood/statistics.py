@@ -1,7 +1,7 @@
 """Touch the rows once: reduce them to the cross-products that every evaluation reads."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,19 +59,28 @@ def _expand(structure: Structure, sums: Array) -> Array:
     return jnp.where(places[:, :, None] >= 0, sums.T[places.clip(0)], 0.0)
 
 
-def reduce_rows(structure: Structure, rows: Rows, group_weights: Array | None = None) -> Statistics:
-    """Sum the rows. Cells with zero weight are ignored, whatever they hold."""
+def reduce_rows(
+    structure: Structure, rows: Rows, group_weights: Any = None, weight_scale: Any = None
+) -> Statistics:
+    """Sum the rows. Cells with zero weight are ignored, whatever they hold.
+
+    A `Point` is relative to the weights' scale, so more rows for the same point must be given it.
+    """
     layout, size, fixed = rows.layout, structure.random_size, structure.fixed_size
     owner = structure.owner
     used = rows.weights != 0
-    scale = lax.stop_gradient(rows.weights.sum(0) / used.sum(0))
+    scale = (
+        lax.stop_gradient(rows.weights.sum(0) / used.sum(0))
+        if weight_scale is None
+        else weight_scale
+    )
     weights = jnp.where(used, rows.weights / scale, 1.0)
     root = jnp.where(used, jnp.sqrt(weights), 0.0)
     y = jnp.where(used, rows.y - rows.offset, 0.0) * root
     columns = rows.columns * root.T[owner[: size + fixed]]
 
     # Any coefficients give the same deviance; these keep a large mean out of the sums of squares.
-    own = owner[size:-structure.responses, None] == np.arange(structure.responses)
+    own = owner[size : -structure.responses, None] == np.arange(structure.responses)
     plain = lax.stop_gradient(jnp.concatenate([columns[size:], y.T]))
     same = owner[size:, None] == owner[size:]
     swept, _ = small.sweep(jnp.where(same, plain @ plain.T, 0.0), fixed)
@@ -79,14 +88,16 @@ def reduce_rows(structure: Structure, rows: Rows, group_weights: Array | None = 
     every = jnp.concatenate([columns, y.T - coefficients.T @ columns[size:]])
 
     multiplier: Array | float = 1.0
-    by_factor = None
+    by_factor: tuple[Array, ...] | None = None
     if group_weights is not None:
         by_factor = (group_weights,)
         for parent in reversed(layout.parent):
             by_factor = (by_factor[0][parent], *by_factor)
         multiplier = by_factor[0][layout.record_unit][layout.record]
     left, right, _ = _entries(structure)
-    products = small.sum_rows((every[left] * every[right]).T, layout.record, len(layout.record_unit))
+    products = small.sum_rows(
+        (every[left] * every[right]).T, layout.record, len(layout.record_unit)
+    )
     side, counted = every[size:], used.T * multiplier
     cells = len(layout.cell_stratum)
     if cells == 1:
@@ -98,7 +109,9 @@ def reduce_rows(structure: Structure, rows: Rows, group_weights: Array | None = 
         counts = small.add_up(counted, cell, cells)
         observed = small.add_up(used.T * 1.0, cell, cells) > 0
         if cells <= _FEW_CELLS:
-            totals = lax.map(lambda at: (side * multiplier * (cell == at)) @ side.T, np.arange(cells))
+            totals = lax.map(
+                lambda at: (side * multiplier * (cell == at)) @ side.T, np.arange(cells)
+            )
             totals = jnp.moveaxis(totals, 0, -1)
         else:
             totals = small.add_up(side[:, None] * side * multiplier, cell, cells)
@@ -133,7 +146,9 @@ def group_counts(structure: Structure, statistics: Statistics) -> Array:
     """For each random column, how many groups its factor has."""
     present = statistics.layout.present
     weights = statistics.group_weights or (1.0,) * len(present)
-    counts = jnp.stack([(each * weight).sum() for each, weight in zip(present, weights, strict=True)])
+    counts = jnp.stack(
+        [(each * weight).sum() for each, weight in zip(present, weights, strict=True)]
+    )
     return counts[np.repeat(np.arange(len(present)), structure.factor_sizes)]
 
 

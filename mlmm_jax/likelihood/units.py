@@ -20,8 +20,8 @@ SMALLEST_ROOT = 1e-9
 class Units(NamedTuple):
     """What separates whitened, relative covariances from the user's."""
 
-    transform: Array  # (Q, Q)
-    weight_scale: Array  # (d,)
+    transform: Array | np.ndarray  # (Q, Q)
+    weight_scale: Array | np.ndarray  # (d,)
 
 
 class Covariances(NamedTuple):
@@ -78,7 +78,7 @@ def fixed_scale(structure: Structure, point: Point) -> Array:
 def whitened_effects(
     structure: Structure, statistics: Statistics, point: Point, found: Profile
 ) -> tuple[Array, Array]:
-    """β and its covariance for the whitened columns, where linear combinations keep their digits."""
+    """β and its covariance for the whitened columns, where combinations keep their digits."""
     scale = fixed_scale(structure, point)
     beta = statistics.least_squares - scale * found.contrast[: structure.fixed_size].sum(1)
     return beta, found.vcov * scale * scale[:, None]

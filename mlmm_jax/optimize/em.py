@@ -25,7 +25,9 @@ def step(structure: Structure, statistics: Statistics, point: Point) -> Point:
     found = differentiate(structure, statistics, point)
     expected, observed = split_slope(structure, found)
     slope, values = expected - observed, jnp.diagonal(point.covariance)
-    covariance = point.covariance - slope * values * values[:, None] / group_counts(structure, statistics)
+    covariance = point.covariance - slope * values * values[:, None] / group_counts(
+        structure, statistics
+    )
     squares = found.profile.squares.sum(1) + by_response(structure, point, slope)
     counts = statistics.counts.sum(1)
     ratio = jnp.sqrt((squares + counts - residual_counts(structure, statistics)) / counts)

@@ -103,7 +103,9 @@ def minimize(
         finite = jnp.isfinite(new.profile.value + new.gradient.sum() + new.hessian.sum())
         accepted = first | (finite & (gain >= -noise.clip(max=1.0)))
         point, found = _choose(accepted, (state.trial, new), (state.point, state.found))
-        by_moments = state.by_moments & (first | (accepted & (gain > _MOMENT_GAIN * structure.size)))
+        by_moments = state.by_moments & (
+            first | (accepted & (gain > _MOMENT_GAIN * structure.size))
+        )
 
         poor = ~accepted | (gain + noise < 0.25 * state.promised)
         raised = jnp.maximum(state.damping * jnp.where(accepted, 3.0, 10.0), _FIRST_DAMPING)
@@ -123,7 +125,9 @@ def minimize(
         polished = (state.decrement < _NEARLY + tolerance) | (step.decrement < _EXACT)
         outcomes = {
             status.NOT_FINITE: first & ~finite,
-            status.COLLAPSED: accepted & ~first & (ratio > _COLLAPSE * statistics.counts.sum(1)).any(),
+            status.COLLAPSED: accepted
+            & ~first
+            & (ratio > _COLLAPSE * statistics.counts.sum(1)).any(),
             status.CONVERGED: (step.decrement < tolerance) & (polished | stuck | spent),
             status.STALLED: stuck,
             status.ITERATION_LIMIT: spent,
@@ -132,13 +136,29 @@ def minimize(
         for code, holds in reversed(outcomes.items()):
             ended = jnp.where(holds, code, ended)
         return State(
-            trial, point, found, damping, step.decrement, step.promised, by_moments, iterations, ended
+            trial,
+            point,
+            found,
+            damping,
+            step.decrement,
+            step.promised,
+            by_moments,
+            iterations,
+            ended,
         )
 
-    zero, infinite = np.float64(0), np.float64(np.inf)
+    zero, infinite = jnp.float64(0), jnp.float64(np.inf)
     empty = Derivatives.zeros(structure)
     state = State(
-        start, start, empty, zero, infinite, zero, by_moments, np.int32(-1), np.int32(status.RUNNING)
+        start,
+        start,
+        empty,
+        zero,
+        infinite,
+        zero,
+        by_moments,
+        jnp.int32(-1),
+        jnp.int32(status.RUNNING),
     )
     return lax.while_loop(lambda state: state.status == status.RUNNING, iterate, state)
 

@@ -1,0 +1,3 @@
+from mlmm_jax._command import main
+
+raise SystemExit(main())

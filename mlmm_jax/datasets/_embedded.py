@@ -1,0 +1,30 @@
+"""The data sets that ship with the package."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from mlmm_jax._errors import check_choice
+
+
+def load(name: str) -> pd.DataFrame:
+    """A public data set, as R distributes it.
+
+    Parameters
+    ----------
+    name
+        "pbcseq": 1,945 visits of 312 patients in the Mayo Clinic's trial in primary biliary
+        cirrhosis (Murtaugh and others 1994), from R's survival package.
+        "sleepstudy": reaction times of 18 people over 10 days of short sleep (Belenky and others
+        2003), from lme4.
+        "gcsemv": written and coursework scores of 1,905 pupils in 73 English schools (Rasbash and
+        others 2000), from mlmRev.
+
+    Examples
+    --------
+    >>> mlmm.datasets.load("sleepstudy").shape
+    (180, 3)
+    """
+    check_choice("name", name, ("pbcseq", "sleepstudy", "gcsemv"))
+    with files("mlmm_jax.datasets").joinpath(f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file, float_precision="round_trip")

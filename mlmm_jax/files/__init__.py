@@ -1,0 +1,1 @@
+"""Reading data files, and writing results and saved fits."""

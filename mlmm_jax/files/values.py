@@ -1,0 +1,67 @@
+"""Labels as JSON, with their types."""
+
+import datetime
+import decimal
+import uuid
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_FROM_TEXT: dict[str, Any] = {
+    "float": float,
+    "timestamp": pd.Timestamp,
+    "date": datetime.date.fromisoformat,
+    "time": datetime.time.fromisoformat,
+    "timedelta": pd.Timedelta,
+    "decimal": decimal.Decimal,
+    "uuid": uuid.UUID,
+    "bytes": bytes.fromhex,
+}
+
+
+def encode(value: Any) -> Any:
+    """Plain JSON values stay; others become [type, ...]. An unknown type becomes its text."""
+    if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+        value = value.item()
+    match value:
+        case float() if not np.isfinite(value):
+            return ["float", repr(value)]
+        case None | bool() | int() | float() | str():
+            return value
+        case tuple():
+            return ["tuple", *map(encode, value)]
+        case datetime.datetime() | np.datetime64():
+            stamp = pd.Timestamp(value)
+            zone = getattr(stamp.tzinfo, "key", None) or getattr(stamp.tzinfo, "zone", None)
+            return ["timestamp", stamp.isoformat(), *filter(None, [zone])]
+        case datetime.date() | datetime.time():
+            return ["date" if isinstance(value, datetime.date) else "time", value.isoformat()]
+        case datetime.timedelta() | np.timedelta64():
+            return ["timedelta", str(pd.Timedelta(value))]
+        case decimal.Decimal() | uuid.UUID():
+            return [type(value).__name__.lower(), str(value)]
+        case bytes():
+            return ["bytes", value.hex()]
+        case pd.Interval():
+            return ["interval", encode(value.left), encode(value.right), value.closed]
+        case pd.Period():
+            return ["period", value.ordinal, value.freqstr]
+    return None if value is pd.NA else str(value)
+
+
+def decode(value: Any) -> Any:
+    match value:
+        case ["tuple", *items]:
+            return tuple(map(decode, items))
+        case ["timestamp", text, zone]:
+            return pd.Timestamp(text).tz_convert(zone)
+        case ["interval", left, right, closed]:
+            return pd.Interval(decode(left), decode(right), closed)
+        case ["period", ordinal, frequency]:
+            return pd.Period(ordinal=ordinal, freq=frequency)
+        case [kind, text]:
+            return _FROM_TEXT[kind](text)
+        case list() | dict():
+            raise ValueError("a label has an unknown type")
+    return value

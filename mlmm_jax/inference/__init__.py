@@ -1,0 +1,1 @@
+"""Uncertainty, tests and predictions at an optimum. Arrays only; labels come later."""

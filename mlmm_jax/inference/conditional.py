@@ -1,0 +1,98 @@
+"""The random effects given the data, and the variance of predictions.
+
+Both are derivatives of the elimination with respect to a unit's cross-products: that of the sum
+of squares gives the unit's conditional modes, and that of the log determinant their covariance
+across all factors. So every kernel has them without code of its own.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mlmm_jax._runtime import program
+from mlmm_jax.design.arrays import Structure
+from mlmm_jax.likelihood import parameters, small, units
+from mlmm_jax.likelihood.deviance import eliminate, weigh_at
+from mlmm_jax.likelihood.elimination import Elimination
+from mlmm_jax.likelihood.point import Point, move
+from mlmm_jax.likelihood.statistics import Statistics
+
+
+class Targets(NamedTuple):
+    """The n rows to predict."""
+
+    columns: Any  # (Q + p, n) whitened; Z is zero for groups that are not conditioned on
+    unknown: Any  # (Q, n) Z for the groups whose whole variance counts
+    unit: Any  # (n,)
+    noise: Any  # (n, d) the residual variance in units of its stratum's σ², or zero
+    stratum: Any  # (n,)
+
+
+def _slope(
+    structure: Structure, statistics: Statistics, point: Point, of: Callable[[Elimination], Array]
+) -> Array:
+    weighted = weigh_at(structure, statistics, point)
+
+    def function(products: Array) -> Array:
+        return of(eliminate(structure, statistics, weighted._replace(products=products), point))
+
+    return jax.grad(function)(weighted.products)
+
+
+@program
+def modes(structure: Structure, statistics: Statistics, point: Point, beta: Array) -> Array:
+    """(Q, units) whitened effects, given whitened fixed effects."""
+    inverse_sigma = jnp.exp(-point.residual[: structure.responses])
+    left = (statistics.least_squares - beta) / units.fixed_scale(structure, point)
+    contrast = jnp.concatenate([left, inverse_sigma])
+    slope = _slope(structure, statistics, point, lambda found: contrast @ found.schur @ contrast)
+    return slope[-1] / (-2 * contrast[-1] * inverse_sigma[np.array(structure.random_owner), None])
+
+
+@program
+def variances(structure: Structure, statistics: Statistics, point: Point) -> Array:
+    """(Q, units) conditional variances for the user's columns, with β taken as known."""
+    slope = _slope(structure, statistics, point, lambda found: found.log_determinant)
+    sigma = jnp.exp(point.residual[np.array(structure.random_owner), None])
+    turn = statistics.random_transform * sigma
+    return jnp.einsum("ab,bcn,ac->an", turn, slope[: structure.random_size], turn)
+
+
+@program
+def prediction_variance(
+    structure: Structure,
+    statistics: Statistics,
+    point: Point,
+    vcov: Array,
+    targets: Targets,
+    directions: Array,
+    vcov_slopes: Array,
+) -> tuple[Array, Array]:
+    """The (n, d) variance of each prediction's error, and its slope along each direction."""
+    size, fixed, count = structure.random_size, structure.fixed_size, structure.responses
+    owner = structure.owner[:-count]
+    own, same = np.equal.outer(owner, range(count)).astype(float), owner[:, None] == owner
+    z, x = targets.columns[:size], targets.columns[size:]
+
+    def variance(step: Array, vcov: Array) -> Array:
+        moved = move(structure, point, step)
+        scale = units.fixed_scale(structure, moved)
+        relative = vcov / scale / scale[:, None]
+
+        def uncertainty(found: Elimination) -> Array:
+            return found.log_determinant + (relative * found.schur[:fixed, :fixed]).sum()
+
+        slope = _slope(structure, statistics, moved, uncertainty)[:-count] * same[:, :size, None]
+        prior = moved.basis @ moved.covariance @ moved.basis.T * same[:size, :size]
+        random = z * (small.pick(slope, targets.unit) * targets.columns[:, None]).sum(0)
+        random += targets.unknown * (prior @ targets.unknown)
+        by_column = jnp.concatenate([random, x * (relative * same[size:, size:] @ x)])
+        ratios = jnp.exp(2 * parameters.log_ratios(structure, moved.residual)).T[targets.stratum]
+        return (by_column.T @ own + targets.noise * ratios) * jnp.exp(2 * moved.residual[:count])
+
+    value, linear = jax.linearize(variance, jnp.zeros(structure.size), vcov)
+    return value, lax.map(lambda pair: linear(*pair), (directions, vcov_slopes))

@@ -1,0 +1,97 @@
+"""The fit as a pure function of its data, in the user's units."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from mlmm_jax.design.arrays import Rows, Structure
+from mlmm_jax.likelihood import units
+from mlmm_jax.likelihood.deviance import evaluate
+from mlmm_jax.likelihood.point import move
+from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
+from mlmm_jax.optimize import status
+from mlmm_jax.optimize.implicit import follow
+from mlmm_jax.optimize.solve import Optimum, Start, fit_statistics
+
+# Each factor's name, and the places of its effects among the random columns.
+Naming = tuple[tuple[str, tuple[int, ...]], ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Estimate:
+    """A fit as a pytree of arrays, as `Model.estimate` returns it.
+
+    Attributes
+    ----------
+    params
+        The parameter vector.
+    beta, vcov
+        The fixed effects, in the order of `Fit.fixed_effects`, and their covariance.
+    random_covariance
+        A matrix for each grouping factor's name.
+    sigma
+        The residual standard deviations, in the order of `Fit.sigma`.
+    residual_correlation
+        The (d, d) correlation among one row's residuals.
+    deviance
+        -2 times the log likelihood, or the restricted one.
+    status
+        0 if the fit converged; docs/optimizer.md lists the other codes.
+    converged, singular, iterations
+        As on `Fit`.
+    """
+
+    params: Array
+    beta: Array
+    vcov: Array
+    random_covariance: dict[str, Array]
+    sigma: Array
+    residual_correlation: Array
+    deviance: Array
+    status: Array
+    converged: Array
+    singular: Array
+    iterations: Array
+
+
+def estimate_at(
+    structure: Structure, naming: Naming, statistics: Statistics, optimum: Optimum, step: Array
+) -> Estimate:
+    """The estimates as a function of the data and of a chart step from the optimum."""
+    point, scales = move(structure, optimum.point, step), units.units_of(statistics)
+    found = evaluate(structure, statistics, point)
+    beta, vcov = units.whitened_effects(structure, statistics, point, found)
+    random, sigma, correlation = units.covariances(structure, scales, point)
+    transform = statistics.fixed_transform
+    return Estimate(
+        params=units.to_params(structure, scales, optimum.point, step),
+        beta=transform @ beta,
+        vcov=transform @ vcov @ transform.T,
+        random_covariance={name: random[np.ix_(places, places)] for name, places in naming},
+        sigma=sigma.ravel(),
+        residual_correlation=correlation,
+        deviance=found.value,
+        status=optimum.status,
+        converged=optimum.status == status.CONVERGED,
+        singular=optimum.singular,
+        iterations=optimum.iterations,
+    )
+
+
+def following(
+    structure: Structure, naming: Naming, statistics: Statistics, optimum: Optimum
+) -> Estimate:
+    """The estimates at a known optimum, with the derivatives of a full refit."""
+    step = follow(structure, statistics, optimum.point)
+    return estimate_at(structure, naming, statistics, optimum, step)
+
+
+def estimate(
+    structure: Structure, naming: Naming, rows: Rows, group_weights: Array | None, start: Start
+) -> Estimate:
+    statistics = reduce_rows(structure, rows, group_weights)
+    optimum = fit_statistics(structure, "newton", lax.stop_gradient(statistics), start)
+    return following(structure, naming, statistics, optimum)

@@ -1,0 +1,127 @@
+"""Derivatives of the estimates, and of the user's functions of them."""
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mlmm_jax._errors import ModelError
+from mlmm_jax._runtime import program
+from mlmm_jax.design.arrays import Rows, Structure
+from mlmm_jax.inference.estimate import Estimate, Naming, estimate_at, following
+from mlmm_jax.inference.solution import Solution
+from mlmm_jax.likelihood.derivatives import along_each
+from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
+from mlmm_jax.optimize.solve import Optimum
+
+_DISCRETE = ("status", "converged", "singular", "iterations")
+
+
+def _smooth(estimate: Estimate) -> dict[str, Any]:
+    return {x.name: getattr(estimate, x.name) for x in fields(Estimate) if x.name not in _DISCRETE}
+
+
+def _estimate_and_slopes(
+    structure: Structure,
+    naming: Naming,
+    statistics: Statistics,
+    optimum: Optimum,
+    directions: Array,
+) -> tuple[Estimate, dict[str, Any]]:
+    def at(step: Array) -> Estimate:
+        return estimate_at(structure, naming, statistics, optimum, step)
+
+    zero = jnp.zeros(structure.size)
+    return at(zero), along_each(lambda step: _smooth(at(step)), zero, directions)[1]
+
+
+def _estimate(
+    structure: Structure, naming: Naming, statistics: Statistics, optimum: Optimum
+) -> Estimate:
+    return estimate_at(structure, naming, statistics, optimum, jnp.zeros(structure.size))
+
+
+def _pull_to_rows(
+    structure: Structure, naming: Naming, rows: Rows, optimum: Optimum, slope: dict[str, Any]
+) -> dict[str, Array]:
+    def refit(changed: dict[str, Any]) -> dict[str, Any]:
+        statistics = reduce_rows(structure, rows._replace(**changed))
+        return _smooth(following(structure, naming, statistics, optimum))
+
+    return jax.vjp(refit, {"y": rows.y, "weights": rows.weights})[1](slope)[0]
+
+
+estimate_and_slopes = program(_estimate_and_slopes, static=2)
+estimate_here = program(_estimate, static=2)
+pull_to_rows = program(_pull_to_rows, static=2)
+
+
+@program
+def group_slopes(structure: Structure, rows: Rows, optimum: Optimum) -> Array:
+    """(p, groups): the derivative of whitened β with respect to each outermost group's weight."""
+
+    def refit(weights: Array) -> Array:
+        whitened = rows._replace(fixed_transform=np.eye(structure.fixed_size))
+        return following(structure, (), reduce_rows(structure, whitened, weights), optimum).beta
+
+    _, pull = jax.vjp(refit, jnp.ones(len(rows.layout.present[-1])))
+    return lax.map(lambda row: pull(row)[0], np.eye(structure.fixed_size))
+
+
+def _differentiate(function: Callable[[Estimate], Any], estimate: Estimate) -> tuple[Any, Any]:
+    """The function's value, and its Jacobian with respect to each smooth field."""
+
+    def call(smooth: dict[str, Any]) -> tuple[Array, Array]:
+        value = jnp.asarray(function(replace(estimate, **smooth)), dtype=float)
+        return value, value
+
+    try:
+        with jax.enable_x64(True):
+            jacobian, value = jax.device_get(jax.jacrev(call, has_aux=True)(_smooth(estimate)))
+    except jax.errors.JAXTypeError as error:
+        raise ModelError(
+            "The function must be differentiable by JAX: use jax.numpy, not numpy, math or float()."
+        ) from error
+    return value, jacobian
+
+
+def derive(
+    solution: Solution, naming: Naming, function: Callable[[Estimate], Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The function's values and delta-method errors. β is independent of the other estimates."""
+    estimate, slopes = estimate_and_slopes(
+        solution.structure, naming, solution.statistics, solution.optimum, solution.directions
+    )
+    value, jacobian = _differentiate(function, estimate)
+    if value.ndim > 1:
+        raise ModelError(f"The function must give a scalar or a vector, not shape {value.shape}.")
+    count = value.size
+    in_beta = jacobian.pop("beta").reshape(count, -1) @ solution.rows.fixed_transform
+    del slopes["beta"]
+    along = sum(
+        outer.reshape(count, -1) @ inner.reshape(len(inner), -1).T
+        for outer, inner in zip(jax.tree.leaves(jacobian), jax.tree.leaves(slopes), strict=True)
+    )
+    variance = np.square(along).sum(1) + (in_beta @ solution.optimum.vcov * in_beta).sum(1)
+    # No variance at all means that the function reads only what the boundary holds fixed.
+    held = (variance == 0) & solution.optimum.singular
+    return value.ravel(), np.where(held, np.nan, np.sqrt(variance))
+
+
+def sensitivity(
+    solution: Solution, naming: Naming, function: Callable[[Estimate], Any]
+) -> dict[str, np.ndarray]:
+    """The derivative of a scalar function with respect to "y" and to "weights", by padded row."""
+    structure, optimum = solution.structure, solution.optimum
+    estimate = estimate_here(structure, naming, solution.statistics, optimum)
+    value, slope = _differentiate(function, estimate)
+    if value.ndim:
+        raise ModelError(
+            f"The function must give one number, not shape {value.shape}. Pick one, as in "
+            "lambda estimate: estimate.beta[1]."
+        )
+    return pull_to_rows(structure, naming, solution.rows, optimum, slope)

@@ -1,0 +1,105 @@
+"""One optimum with its data, and the derivatives there, each computed on first use."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mlmm_jax._runtime import program
+from mlmm_jax.design.arrays import Rows, Structure
+from mlmm_jax.likelihood import units
+from mlmm_jax.likelihood.derivatives import along_each, differentiate, in_chart
+from mlmm_jax.likelihood.deviance import evaluate
+from mlmm_jax.likelihood.point import Point, move
+from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
+from mlmm_jax.optimize.solve import Optimum
+
+# In the Hessian scaled to a unit diagonal, smaller eigenvalues carry no information.
+_FLAT = 1e-9
+
+statistics_of = program(reduce_rows)
+to_params = program(units.to_params)
+to_point = program(units.to_point)
+
+
+@program
+def _chart_hessian(structure: Structure, statistics: Statistics, point: Point) -> Array:
+    return in_chart(structure, point, differentiate(structure, statistics, point))[1]
+
+
+@program
+def _slopes(structure: Structure, statistics: Statistics, point: Point, directions: Array) -> Any:
+    def at(step: Array) -> tuple[Array, units.Covariances]:
+        moved = move(structure, point, step)
+        _, vcov = units.whitened_effects(
+            structure, statistics, moved, evaluate(structure, statistics, moved)
+        )
+        return vcov, units.covariances(structure, units.units_of(statistics), moved)
+
+    return along_each(at, jnp.zeros(structure.size), directions)[1]
+
+
+def deviance_at(structure: Structure, statistics: Statistics, params: Array) -> Array:
+    point = units.to_point(structure, units.units_of(statistics), params)
+    return evaluate(structure, statistics, point).value
+
+
+@program
+def _params_hessian(structure: Structure, statistics: Statistics, params: Array) -> Array:
+    slope = jax.grad(lambda at: deviance_at(structure, statistics, at))
+    hessian = along_each(slope, params, np.eye(structure.size))[1]
+    return (hessian + hessian.T) / 2
+
+
+def inverse_root(information: np.ndarray) -> np.ndarray:
+    """A square R with RᵀR the inverse of `information`, leaving out its flat directions."""
+    if not np.isfinite(information).all():
+        return np.full_like(information, np.nan)
+    diagonal = np.abs(np.diagonal(information))
+    unit = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+    values, vectors = np.linalg.eigh(information * unit * unit[:, None])
+    return (vectors * np.where(values > _FLAT, values, np.inf) ** -0.5).T * unit
+
+
+class Solution:
+    """Fixed effects and their covariances here are for the whitened columns."""
+
+    def __init__(self, structure: Structure, rows: Rows, optimum: Optimum) -> None:
+        self.structure, self.rows = structure, rows
+        self.optimum: Any = optimum
+        self.units = units.Units(rows.random_transform, optimum.weight_scale)
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        return statistics_of(self.structure, self.rows)
+
+    @cached_property
+    def params(self) -> np.ndarray:
+        return to_params(self.structure, self.units, self.optimum.point)
+
+    @cached_property
+    def params_hessian(self) -> np.ndarray:
+        return _params_hessian(self.structure, self.statistics, self.params)
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        """Which of the random covariance's eigenvalues are positive."""
+        return np.diagonal(self.optimum.point.covariance) > 0
+
+    @cached_property
+    def directions(self) -> np.ndarray:
+        """Independent chart steps, each one standard error long, that keep the rank fixed."""
+        hessian = self.optimum.hessian
+        if hessian is None:
+            hessian = _chart_hessian(self.structure, self.statistics, self.optimum.point)
+        free = np.ones(self.structure.size, dtype=bool)
+        free[: len(self.structure.entries[1])] = self.inside[self.structure.entries[1]]
+        return inverse_root(np.where(free & free[:, None], hessian / 2, 0.0))
+
+    @cached_property
+    def slopes(self) -> tuple[np.ndarray, Any]:
+        """How β's covariance and the `Covariances` change along each of the `directions`."""
+        return _slopes(self.structure, self.statistics, self.optimum.point, self.directions)

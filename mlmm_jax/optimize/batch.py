@@ -1,0 +1,158 @@
+"""Many fits: vmapped chunks of one compiled program, spread over cores, devices or a cluster."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from mlmm_jax._runtime import program
+from mlmm_jax.design.arrays import Rows, Structure
+from mlmm_jax.optimize.solve import Optimum, Start, fit_rows
+
+Varied = Literal["y", "rows", "group_weights", "start"]
+
+# A chunk waits for its slowest member, so on a CPU small ones are faster.
+_CPU_CHUNK = 4
+_ACCELERATOR_CHUNK = 256
+_CHUNK_BYTES = 2.5e8
+# Past this many parameters, one fit fills the vector units, and jaxlib's batched LAPACK calls
+# start to share out work in a way that can deadlock when several run at once.
+_WIDE = 30
+_SECONDS_BEFORE_PROGRESS = 5.0
+
+
+def fit_chunk(
+    structure: Structure,
+    optimizer: str,
+    varied: Varied,
+    shared: tuple[Rows | None, Start],
+    items: Any,
+) -> Optimum:
+    """Fit once for each item, which takes the place of the part of the problem that varies."""
+
+    def fit(item: Any) -> Optimum:
+        rows: Any = item if varied == "rows" else shared[0]
+        start = shared[1]._replace(point=item) if varied == "start" else shared[1]
+        rows = rows._replace(y=item) if varied == "y" else rows
+        group_weights = item if varied == "group_weights" else None
+        return fit_rows(structure, optimizer, rows, group_weights, start)
+
+    return jax.vmap(fit)(items)
+
+
+_fit_chunk = program(fit_chunk, static=3)
+
+
+def _run_chunk(*arguments: Any) -> Optimum:
+    return _fit_chunk(*arguments)
+
+
+def _devices() -> list[Any]:
+    chosen = jax.default_device.value
+    if chosen is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _bytes_per_fit(structure: Structure, rows: Rows) -> float:
+    layout, width = rows.layout, len(structure.owner)
+    groups = zip(layout.present[1:], structure.factor_sizes[1:], strict=True)
+    dense = structure.crossed * sum(len(present) * size for present, size in groups)
+    products = len(layout.record_unit) * structure.random_size * width
+    return 8.0 * (6 * rows.columns.size + 10 * products + 10 * dense**2)
+
+
+def chunk_size(structure: Structure, rows: Rows) -> int:
+    most = _ACCELERATOR_CHUNK
+    if _devices()[0].platform == "cpu":
+        narrow = max(structure.size, structure.fixed_size) <= _WIDE and not structure.crossed
+        most = _CPU_CHUNK if narrow else 1
+    return int(np.clip(_CHUNK_BYTES // _bytes_per_fit(structure, rows), 1, most))
+
+
+def fit_batch(
+    structure: Structure,
+    optimizer: str,
+    varied: Varied,
+    rows: Rows,
+    start: Start,
+    item: Callable[[int], Any],
+    count: int,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Optimum:
+    """Fit `item(i)` for each i below `count`, and stack the results."""
+    from tqdm import tqdm
+
+    size = chunk_size(structure, rows)
+    task = partial(
+        _run_chunk, structure, optimizer, varied, (None if varied == "rows" else rows, start)
+    )
+
+    def chunk(number: int) -> Any:
+        # The last chunk repeats its last item, so that it needs no program of its own.
+        return stack([item(min(number * size + at, count - 1)) for at in range(size)])
+
+    chunks = -(-count // size)
+    if client is None:
+        workers = int(np.clip(8 * _CHUNK_BYTES // _bytes_per_fit(structure, rows), 1, _cores()))
+        results = _here(task, chunk, chunks, workers)
+    else:
+        results = _on_cluster(task, chunk, chunks, client)
+    delay = _SECONDS_BEFORE_PROGRESS if progress is None else 0
+    found: list[Optimum] = []
+    with tqdm(total=count, unit="fit", delay=delay, disable=progress is False) as bar:
+        for result in results:
+            bar.update(min(size, count - len(found) * size))
+            found.append(result)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+
+
+def stack(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _here(task: Callable, chunk: Callable, chunks: int, workers: int) -> Iterator[Optimum]:
+    devices = _devices()
+
+    def run(number: int) -> Optimum:
+        with jax.default_device(devices[number % len(devices)]):
+            return task(chunk(number))
+
+    # The first chunk runs alone, so that the threads do not all compile the same program.
+    yield run(0)
+    pool = ThreadPoolExecutor(len(devices) if len(devices) > 1 else workers)
+    try:
+        yield from pool.map(run, range(1, chunks))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _run_several(task: Callable, chunks: list[Any]) -> list[Optimum]:
+    return [task(chunk) for chunk in chunks]
+
+
+def _on_cluster(task: Callable, chunk: Callable, chunks: int, client: Any) -> Iterator[Optimum]:
+    # Tasks carry their own data: what is scattered to a worker is lost when that worker dies.
+    threads = max(sum(client.nthreads().values()), 1)
+    task_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(chunk(0)))
+    together = int(np.clip(min(chunks // (4 * threads), 4e6 // task_bytes), 1, 16))
+    pending: list[Any] = []
+    try:
+        for first in range(0, chunks, together):
+            work = [chunk(at) for at in range(first, min(first + together, chunks))]
+            pending.append(client.submit(partial(_run_several, task, work), pure=False))
+            if len(pending) > 4 * threads:
+                yield from pending.pop(0).result()
+        while pending:
+            yield from pending.pop(0).result()
+    finally:
+        client.cancel(pending)

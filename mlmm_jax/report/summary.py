@@ -1,0 +1,193 @@
+"""The summary of a fit, in lme4's order."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlmm_jax import _fitting
+from mlmm_jax._errors import listing
+from mlmm_jax._fit import Fit
+from mlmm_jax.design.build import Options
+from mlmm_jax.report.document import Section, Table, as_html, as_text
+from mlmm_jax.results import labels
+
+_TESTS = {
+    "satterthwaite": "t tests, Satterthwaite df",
+    "kenward-roger": "t tests, Kenward-Roger df and errors",
+    "normal": "normal tests",
+}
+_OPTIMIZERS = {"newton": "Newton", "lbfgs": "L-BFGS", "em": "EM"}
+# With more correlations than this, a triangle reads better than a row for each.
+_MOST_CORRELATION_ROWS = 15
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt, and as tables in a notebook."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def _number(value: float, error: float = np.nan) -> str:
+    """Four digits, or as many more as a small standard error calls for."""
+    if not np.isfinite(value) or value == 0:
+        return "NaN" if np.isnan(value) else f"{value:g}"
+    digits = int(np.clip(np.log10(abs(value) / error) + 3, 4, 15)) if error > 0 else 4
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".")
+
+
+def _rounded(value: float, decimals: int) -> str:
+    return "NaN" if np.isnan(value) else f"{value:.{decimals}f}"
+
+
+def _without_repeats(rows: list[list[str]], columns: int) -> list[list[str]]:
+    """Blank each leading label that is the same as in the row above."""
+    return [
+        [
+            "" if at < columns and row[: at + 1] == above[: at + 1] else cell
+            for at, cell in enumerate(row)
+        ]
+        for above, row in zip([[], *rows], rows, strict=False)
+    ]
+
+
+def _heading(fit: Fit) -> Section:
+    design, method = fit._design, "REML" if fit.model.reml else "ML"
+    kind = "Multivariate linear" if len(design.names) > 1 else "Linear"
+    given = zip(Options._fields, design.options._replace(reml=True), Options(), strict=True)
+    options = [f"{key}={value!r}" for key, value, default in given if value != default]
+    groups = ", ".join(f"{len(factor.grouping):,} {factor.name}" for factor in design.factors)
+    measures = {
+        f"{method} deviance": fit.deviance,
+        "log-likelihood": fit.loglik,
+        "AIC": fit.aic,
+        "BIC": fit.bic,
+    }
+    state = "Converged" if fit.converged else "NOT CONVERGED"
+    lines: list[str | Table] = [*fit.model.formulas]
+    lines += [f"Options: {', '.join(options)}"] * bool(options)
+    lines.append(f"{fit.nobs:,} values in {len(design.position):,} rows; groups: {groups}")
+    lines.append("   ".join(f"{name} {value:.2f}" for name, value in measures.items()))
+    lines.append(
+        f"{state} after {fit.iterations} {_OPTIMIZERS[fit.optimizer]} iterations"
+        + "; singular fit" * fit.singular
+    )
+    return Section(f"{kind} mixed model fitted by {method}", lines)
+
+
+def _variances(fit: Fit, table: pd.DataFrame) -> list[Section]:
+    design = fit._design
+    names = [[factor.name, *effect] for factor in design.factors for effect in factor.effects]
+    for label in labels.sigma_index(design):
+        level = "" if design.strata is None else f"{design.options.residual_by}={label[1]}"
+        names.append(["Residual", label if design.strata is None else label[0], level])
+    header = ["Estimate", "Std.Error", "2.5%", "97.5%"]
+    numbers = table[["estimate", "std_error", "conf_low", "conf_high"]]
+    deviations = numbers[table.kind == "sd"].to_numpy()
+    rows = [[*name, *map(_number, row)] for name, row in zip(names, deviations, strict=True)]
+    spread = Table(["Group", "Response", "Term", *header], _without_repeats(rows, 2), 3)
+    sections = [Section("Random effects: standard deviations", [spread])]
+
+    chosen = table[table.kind == "correlation"]
+    if len(chosen) > _MOST_CORRELATION_ROWS:
+        matrices = [*fit.random_correlation.items()]
+        matrices += [("Residual", fit.residual_correlation)] * design.structure.correlated
+        title = "Correlations (their errors are in variance_components)"
+        return [*sections, Section(title, [_triangle(*x) for x in matrices if len(x[1]) > 1])]
+    rows = [
+        [
+            group,
+            name.removeprefix("cor(").removesuffix(f" | {group})"),
+            *(_rounded(x, 3) for x in row),
+        ]
+        for name, group, row in zip(
+            chosen.index, chosen.group, numbers.loc[chosen.index].to_numpy(), strict=True
+        )
+    ]
+    pairs = Table(["Group", "Between", *header], _without_repeats(rows, 1), 2)
+    return sections + [Section("Correlations", [pairs])] * bool(rows)
+
+
+def _triangle(group: str, matrix: pd.DataFrame) -> Table:
+    size = len(matrix)
+    names = [x if isinstance(x, str) else labels.effect_name(x) for x in matrix.index]
+    rows = [
+        [f"{at + 1} {name}", *(_rounded(x, 2) for x in row[:at]), *[""] * (size - 1 - at)]
+        for at, (name, row) in enumerate(zip(names, matrix.to_numpy(), strict=True))
+    ]
+    return Table([group, *map(str, range(1, size))], rows, 1)
+
+
+def _fixed(fit: Fit, df: str) -> Section:
+    rows = [
+        [
+            *row.Index,
+            _number(row.estimate, row.std_error),
+            _number(row.std_error),
+            _rounded(row.df, 1),
+            _rounded(row.statistic, 2),
+            "<1e-16" if row.p_value < 1e-16 else f"{row.p_value:.3g}",
+        ]
+        for row in fit.coefficients(df).itertuples()
+    ]
+    header = [
+        "Response",
+        "Term",
+        "Estimate",
+        "Std.Error",
+        "df",
+        "z" if df == "normal" else "t",
+        "p",
+    ]
+    return Section(f"Fixed effects ({_TESTS[df]})", [Table(header, _without_repeats(rows, 1), 2)])
+
+
+def notes(fit: Fit) -> list[str]:
+    """What a reader must know before using the numbers."""
+    design, solution, found = fit._design, fit._solution, []
+    if not fit.converged:
+        reason = _fitting.failure_reason(design, solution.optimum)
+        found.append(f"The fit did not converge: {reason}. These numbers are not the optimum.")
+    found += [f"{note} So the variances' standard errors are NaN." for note in fit.model._notes]
+    for factor in design.factors:
+        if (rank := solution.inside[factor.places].sum()) < len(factor.places):
+            found.append(
+                f"Singular fit: the covariance of {factor.name} has rank {rank} of "
+                f"{len(factor.places)}, on the boundary. Standard errors hold that rank fixed. "
+                "They are NaN for a standard deviation of 0, for its correlations, and for a "
+                "correlation of +1 or -1; confint(method='profile') gives limits there."
+            )
+    for response in design.responses:
+        if response.lost:
+            reasons = ", ".join(f"{count:,} {reason}" for reason, count in response.lost.items())
+            lost = sum(response.lost.values())
+            found.append(f"{response.name} lost {lost:,} of {len(design.table):,} rows: {reasons}.")
+        if response.aliased:
+            found.append(f"{response.name}: dropped as aliased: {listing(response.aliased, 20)}.")
+    if fit.starts is not None:
+        ended = fit.starts[fit.starts.converged].above_best
+        found.append(
+            f"Of {len(fit.starts)} starts, {len(ended)} converged and "
+            f"{(ended < _fitting.SAME_OPTIMUM).sum()} reached the best deviance; their spread is "
+            f"{ended.max():.2g}."
+        )
+    return found
+
+
+def summarize(fit: Fit, df: str) -> Summary:
+    fixed = _fixed(fit, df)
+    sections = [_heading(fit), *_variances(fit, fit.variance_components), fixed]
+    remarks = notes(fit)
+    wrapped: list[Any] = [
+        x for note in remarks for x in textwrap.wrap(note, 96, subsequent_indent="  ")
+    ]
+    summary = Summary(as_text(sections + [Section("Notes", wrapped)] * bool(remarks)))
+    summary._html = as_html(sections + [Section("Notes", [*remarks])] * bool(remarks))
+    return summary

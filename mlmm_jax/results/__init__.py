@@ -1,0 +1,1 @@
+"""Labelled results: the tables behind the methods of `Model`, `Fit` and `Fits`."""

@@ -1,0 +1,126 @@
+"""The names of a model's parameters and estimates."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mlmm_jax._errors import ModelError, suggestion
+from mlmm_jax.design.build import Design
+from mlmm_jax.inference.components import Pairs
+from mlmm_jax.inference.estimate import Naming
+from mlmm_jax.likelihood import parameters
+
+
+class Components(NamedTuple):
+    """The standard deviations and correlations, the residuals' last."""
+
+    names: list[str]
+    groups: list[str]
+    pairs: Pairs
+
+
+def pair_index(
+    pairs: Sequence[tuple[Any, Any]], names: Sequence[Any] = ("response", "term")
+) -> Any:
+    """A MultiIndex that keeps the given order, and counts as sorted in it."""
+    levels = [list(dict.fromkeys(pair[at] for pair in pairs)) for at in (0, 1)]
+    places = [{value: at for at, value in enumerate(level)} for level in levels]
+    codes = [[places[at][pair[at]] for pair in pairs] for at in (0, 1)]
+    return pd.MultiIndex(levels, codes, names=list(names), verify_integrity=False)
+
+
+def naming(design: Design) -> Naming:
+    return tuple((factor.name, tuple(factor.places.tolist())) for factor in design.factors)
+
+
+def effect_name(label: tuple[str, str]) -> str:
+    return f"{label[0]}: {label[1]}"
+
+
+def sigma_index(design: Design) -> pd.Index:
+    if design.strata is None:
+        return pd.Index(design.names, name="response")
+    pairs = [(name, level) for name in design.names for level in design.strata.tolist()]
+    return pair_index(pairs, ("response", "level"))
+
+
+def _sigma_names(design: Design) -> list[str]:
+    if design.strata is None:
+        return design.names
+    by = design.options.residual_by
+    return [f"{name}: {by}={level}" for name in design.names for level in design.strata]
+
+
+def _random_names(design: Design) -> dict[int, tuple[str, str]]:
+    """Each random column's factor and name, in formula order."""
+    return {
+        int(place): (factor.name, effect_name(effect))
+        for factor in design.factors
+        for place, effect in zip(factor.places, factor.effects, strict=True)
+    }
+
+
+def _residual_pairs(design: Design) -> list[tuple[int, int]]:
+    count = design.structure.responses * design.structure.correlated
+    return [(row, column) for row in range(count) for column in range(row)]
+
+
+def components(design: Design) -> Components:
+    random, size = _random_names(design), design.structure.random_size
+    found = []
+    for factor in design.factors:
+        found += [
+            (f"sd({random[at][1]} | {factor.name})", factor.name, at, at) for at in factor.places
+        ]
+        found += [
+            (
+                f"cor({random[column][1]}, {random[row][1]} | {factor.name})",
+                factor.name,
+                row,
+                column,
+            )
+            for row, column in zip(*design.structure.entries, strict=True)
+            if row != column and row in factor.places
+        ]
+    for at, name in enumerate(_sigma_names(design), size):
+        found.append((f"sigma({name})", "Residual", at, at))
+    start, names = size + len(_sigma_names(design)), design.names
+    for row, column in _residual_pairs(design):
+        name = f"cor({names[column]}, {names[row]} | Residual)"
+        found.append((name, "Residual", start + row, start + column))
+    labels, groups, first, second = zip(*found, strict=True)
+    return Components(list(labels), list(groups), (np.array(first), np.array(second)))
+
+
+def param_names(design: Design) -> list[str]:
+    random, responses = _random_names(design), design.names
+    rows, columns, pairs = parameters.layout(design.structure)
+
+    def name(kind: str, row: int, column: int) -> str:
+        return f"{kind}({random[row][1]}, {random[column][1]} | {random[row][0]})"
+
+    order = np.argsort(pairs.place)
+    return [
+        *(name("theta", *entry) for entry in zip(rows, columns, strict=True)),
+        *(
+            name("rho", *entry)
+            for entry in zip(pairs.own[order], pairs.earlier[order], strict=True)
+        ),
+        *(f"log_sigma({each})" for each in _sigma_names(design)),
+        *(f"rho({responses[a]}, {responses[b]} | Residual)" for a, b in _residual_pairs(design)),
+    ]
+
+
+def find_fixed(labels: list[tuple[str, str]], key: Any) -> int:
+    """The place of a fixed effect given as (response, term), as "response: term", or by term."""
+    found = [at for at, label in enumerate(labels) if key in (label, effect_name(label), label[1])]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise ModelError(f"Several responses have {key!r}. Write it as {labels[found[0]]!r}.")
+    spelled = effect_name(key) if isinstance(key, tuple) and len(key) == 2 else str(key)
+    raise ModelError(
+        f"{key!r} is not a fixed effect. {suggestion(spelled, map(effect_name, labels))}"
+    )

@@ -1,0 +1,105 @@
+"""Tables of the random effects, their covariances, and the fitted values that they give."""
+
+import numpy as np
+import pandas as pd
+
+from mlmm_jax.design.build import Design
+from mlmm_jax.inference import components, conditional
+from mlmm_jax.inference.solution import Solution
+from mlmm_jax.results import labels
+
+
+def covariances(design: Design, solution: Solution) -> dict[str, pd.DataFrame]:
+    found = {}
+    for factor in design.factors:
+        matrix = solution.optimum.covariances.random[np.ix_(factor.places, factor.places)]
+        index = labels.pair_index(factor.effects)
+        found[factor.name] = pd.DataFrame(matrix, index, index)
+    return found
+
+
+def correlation(covariance: pd.DataFrame) -> pd.DataFrame:
+    spread = np.sqrt(np.diagonal(covariance))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        matrix = (covariance.to_numpy() / spread / spread[:, None]).clip(-1, 1)
+    np.fill_diagonal(matrix, 1)
+    return pd.DataFrame(matrix, covariance.index, covariance.columns)
+
+
+def variance_components(
+    design: Design, solution: Solution, level: float, trusted: bool
+) -> pd.DataFrame:
+    """Unless `trusted`, the Hessian is not that of an isolated optimum, and gives no errors."""
+    names, groups, pairs = labels.components(design)
+    found = components.wald(solution, pairs, level)
+    kinds = np.where(pairs[0] == pairs[1], "sd", "correlation")
+    table = pd.DataFrame({"group": groups, "kind": kinds, **found._asdict()}, names)
+    if not trusted:
+        table[["std_error", "conf_low", "conf_high"]] = np.nan
+    return table.rename_axis("component")
+
+
+def _row_units(design: Design) -> np.ndarray:
+    layout = design.rows.layout
+    return layout.record_unit[layout.record]
+
+
+def unit_modes(solution: Solution) -> np.ndarray:
+    optimum = solution.optimum
+    return conditional.modes(solution.structure, solution.statistics, optimum.point, optimum.beta)
+
+
+def unit_deviations(solution: Solution) -> np.ndarray:
+    found = conditional.variances(solution.structure, solution.statistics, solution.optimum.point)
+    return np.sqrt(found.clip(0))
+
+
+def group_units(design: Design) -> dict[str, np.ndarray]:
+    """For each factor, a unit in each of its groups."""
+    units, found = _row_units(design)[: len(design.position)], {}
+    for factor in design.factors:
+        # Rows in no group write to the spare last place.
+        example = np.zeros(len(factor.grouping) + 1, dtype=int)
+        example[factor.codes[design.position]] = units
+        found[factor.name] = example[:-1]
+    return found
+
+
+def by_group(design: Design, values: np.ndarray) -> dict[str, pd.DataFrame]:
+    """Label a (Q, units) array as groups × effects for each factor."""
+    units = group_units(design)
+    return {
+        x.name: pd.DataFrame(
+            values[np.ix_(x.places, units[x.name])].T,
+            x.grouping.labels(),
+            labels.pair_index(x.effects),
+        )
+        for x in design.factors
+    }
+
+
+def linear_predictor(
+    design: Design, columns: np.ndarray, beta: np.ndarray, effects: np.ndarray | None
+) -> np.ndarray:
+    """(n, d) from whitened (Q + p, n) columns, and each row's (Q, n) effects if any."""
+    structure, size = design.structure, design.structure.random_size
+    own = np.equal.outer(structure.owner[: len(columns)], range(structure.responses))
+    total = columns[size:].T @ (own[size:] * beta[:, None])
+    return total if effects is None else total + (columns[:size] * effects).T @ own[:size]
+
+
+def fitted(design: Design, solution: Solution, modes: np.ndarray | None) -> np.ndarray:
+    """By padded row; the population's without `modes`."""
+    effects = None if modes is None else modes[:, _row_units(design)]
+    rows = design.rows
+    return rows.offset + linear_predictor(design, rows.columns, solution.optimum.beta, effects)
+
+
+def residual_deviations(design: Design, solution: Solution) -> np.ndarray:
+    weights = design.rows.weights
+    sigma = solution.optimum.covariances.sigma.T[design.gather(design.stratum)]
+    return sigma / np.sqrt(np.where(weights > 0, weights, 1))
+
+
+def by_row(design: Design, values: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame(design.spread(values), design.table.index, design.names)

@@ -1,0 +1,85 @@
+"""Simulated responses, and refits to them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mlmm_jax._errors import check_count
+from mlmm_jax._runtime import program
+from mlmm_jax.design import limits
+from mlmm_jax.design.build import Design
+from mlmm_jax.likelihood import simulate as likelihood
+from mlmm_jax.likelihood.point import Point
+from mlmm_jax.optimize.batch import fit_batch
+from mlmm_jax.optimize.solve import MAX_ITERATIONS, Optimum, start_at
+from mlmm_jax.results import vectors
+
+_VALUES_AT_ONCE = 200_000
+_BYTES_PER_PIECE = 2e8
+
+_simulate = program(likelihood.simulate)
+
+
+def simulate(
+    design: Design, point: Point, beta: np.ndarray, count: int, seed: np.int64, first: int = 0
+) -> np.ndarray:
+    """Draws number `first` onwards, as (count, rows, d), for whitened `beta`."""
+    check_count("count", count)
+    rows, shape = design.rows, (count, len(design.table), len(design.names))
+    limits.check_memory(8.0 * np.prod(shape, dtype=float), "Draw fewer data sets at a time.")
+    scale, y = vectors.units_of(rows).weight_scale, np.empty(shape)
+    step = int(np.clip(_VALUES_AT_ONCE // rows.y.size, 1, 32))
+    for at in range(0, count, step):
+        draws = first + at + np.arange(step)
+        drawn = _simulate(design.structure, rows, point, scale, beta, seed, draws)
+        y[at : at + step] = design.spread(drawn[: count - at])
+    return y
+
+
+def refit(
+    design: Design,
+    y: np.ndarray,
+    optimizer: str = "newton",
+    start: Any = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Any:
+    """The stacked optima for (count, rows, d) responses."""
+    start = start or start_at(design.structure, None, MAX_ITERATIONS[optimizer])
+    place = design.gather(np.arange(len(design.table)))
+    return fit_batch(
+        design.structure,
+        optimizer,
+        "y",
+        design.rows,
+        start,
+        lambda at: y[at].take(place, 0),
+        len(y),
+        progress,
+        client,
+    )
+
+
+def bootstrap(
+    truth: Design, optimum: Optimum, models: list[Design], count: int, seed: np.int64
+) -> list[Any]:
+    """Refit each model to the same draws from a fit, a piece at a time to bound memory."""
+    check_count("count", count, 2)
+    step = max(int(_BYTES_PER_PIECE // (8 * len(truth.table) * len(truth.names))), 1)
+    pieces = []
+    for at in range(0, count, step):
+        y = simulate(
+            truth, optimum.point, np.asarray(optimum.beta), min(step, count - at), seed, at
+        )
+        pieces.append([refit(model, _as_seen_by(model, truth, y)) for model in models])
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+
+
+def _as_seen_by(model: Design, truth: Design, y: np.ndarray) -> np.ndarray:
+    """The same values, for a model whose frame has other unused rows or another response order."""
+    if model is truth:
+        return y
+    moved = np.full((len(y), len(model.table), y.shape[2]), np.nan)
+    moved[:, model.position] = y[:, truth.position][:, :, list(map(truth.names.index, model.names))]
+    return moved

@@ -1,0 +1,129 @@
+"""Parameter vectors for users: to and from covariances, and as starts."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from mlmm_jax._errors import ModelError, listing
+from mlmm_jax._runtime import program
+from mlmm_jax.design.arrays import Rows, Structure
+from mlmm_jax.design.build import Design
+from mlmm_jax.inference.solution import to_params
+from mlmm_jax.likelihood import parameters
+from mlmm_jax.likelihood.point import Point, from_factor
+from mlmm_jax.likelihood.statistics import reduce_rows
+from mlmm_jax.likelihood.units import Units
+from mlmm_jax.optimize.moments import wide_point
+from mlmm_jax.results import labels
+
+_ROUNDING = 1e-8
+
+
+class Unpacked(NamedTuple):
+    """What `Model.unpack` returns, and `Model.pack` takes."""
+
+    random_covariance: dict[str, Any]
+    sigma: Any
+    residual_correlation: Any
+
+
+def units_of(rows: Rows) -> Units:
+    return Units(rows.random_transform, rows.weights.sum(0) / np.count_nonzero(rows.weights, 0))
+
+
+@program
+def _unpack(structure: Structure, params: Array) -> tuple[Array, Array, Array]:
+    factor, residual = parameters.split_vector(structure, params)
+    sigma = jnp.exp(
+        residual[: structure.responses, None] + parameters.log_ratios(structure, residual)
+    )
+    factor *= sigma[np.array(structure.random_owner), :1]
+    return factor @ factor.T, sigma.ravel(), parameters.residual_correlation(structure, residual)
+
+
+@program
+def _correlation_parameters(count: int, factor: Array) -> Array:
+    return parameters.correlation_parameters(parameters.residual_pairs(count), factor)
+
+
+@program
+def random_point(structure: Structure, rows: Rows, draws: Array) -> Point:
+    """The draws as a parameter vector of the whitened columns, with σ around the total spread."""
+    factor, residual = parameters.split_vector(structure, draws)
+    centre = wide_point(structure, reduce_rows(structure, rows)).residual
+    return from_factor(structure, factor, centre + residual)
+
+
+def unpack(design: Design, params: Any) -> Unpacked:
+    random, sigma, correlation = _unpack(design.structure, params)
+    by_factor = {x.name: random[np.ix_(x.places, x.places)] for x in design.factors}
+    return Unpacked(by_factor, sigma, correlation)
+
+
+def _array(value: Any, index: pd.Index, what: str, axes: int) -> np.ndarray:
+    if isinstance(value, pd.DataFrame | pd.Series) and set(value.index) == set(index):
+        value = value.loc[index, index] if value.ndim == 2 else value.loc[index]
+    array, shape = np.array(value, dtype=float, ndmin=axes), (len(index),) * axes
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ModelError(f"{what} must be finite, with shape {shape}; it has shape {array.shape}.")
+    spread = np.sqrt(np.abs(np.diagonal(array))) if axes == 2 else None
+    if (
+        spread is not None
+        and (np.abs(array - array.T) > _ROUNDING * np.outer(spread, spread)).any()
+    ):
+        raise ModelError(f"{what} must be symmetric.")
+    return array
+
+
+def pack(design: Design, covariance: Any, sigma: Any, correlation: Any, least: float = 0.0) -> Any:
+    """The vector of these covariances, with no whitened eigenvalue under `least`."""
+    structure, units = design.structure, units_of(design.rows)
+    names = [factor.name for factor in design.factors]
+    if not isinstance(covariance, Mapping):
+        covariance = {names[0]: covariance}
+    if set(covariance) != set(names):
+        raise ModelError(f"random_covariance must be a dict with the keys {listing(names, 64)}.")
+    random = np.zeros((structure.random_size,) * 2)
+    for factor in design.factors:
+        what, index = f"The covariance of {factor.name!r}", labels.pair_index(factor.effects)
+        random[np.ix_(factor.places, factor.places)] = _array(
+            covariance[factor.name], index, what, 2
+        )
+    sigma = _array(sigma, labels.sigma_index(design), "sigma", 1).reshape(structure.responses, -1)
+    if not (sigma > 0).all():
+        raise ModelError("sigma must be positive.")
+    first = sigma[:, 0] / np.sqrt(units.weight_scale)
+    turn = np.linalg.inv(units.transform) / first[np.array(structure.random_owner), None]
+    basis, values = np.zeros_like(random), np.zeros(len(random))
+    for span in (slice(*ends) for ends in structure.blocks):
+        spread = np.sqrt(np.abs(np.diagonal(random)[span]))
+        spread[spread == 0] = 1
+        if np.linalg.eigvalsh(random[span, span] / spread / spread[:, None])[0] < -_ROUNDING:
+            raise ModelError("random_covariance must be positive semidefinite.")
+        whitened = turn[span, span] @ random[span, span] @ turn[span, span].T
+        values[span], basis[span, span] = np.linalg.eigh(whitened)
+        random[span, span] = 0
+    if random.any():
+        raise ModelError("random_covariance links effects that this model keeps independent.")
+    residual = [np.log(first), np.log(sigma[:, 1:] / sigma[:, :1]).ravel()]
+    residual.append(_residual_parameters(design, correlation))
+    point: Any = (basis, np.diag(values.clip(least)), np.concatenate(residual))
+    return to_params(structure, units, Point(*point))
+
+
+def _residual_parameters(design: Design, correlation: Any) -> np.ndarray:
+    unit = np.eye(len(design.names))
+    matrix = unit
+    if correlation is not None:
+        matrix = _array(correlation, pd.Index(design.names), "residual_correlation", 2)
+    if not design.structure.correlated:
+        if not np.allclose(matrix, unit):
+            raise ModelError("This model has no residual correlation. Use residual='correlated'.")
+        return np.zeros(0)
+    if not np.allclose(np.diagonal(matrix), 1) or np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise ModelError("residual_correlation must be positive definite, with a unit diagonal.")
+    return _correlation_parameters(len(matrix), np.linalg.cholesky(matrix))
