@@ -27,4 +27,4 @@ def load(name: str) -> pd.DataFrame:
     """
     check_choice("name", name, ("pbcseq", "sleepstudy", "gcsemv"))
     with files("mlmm_jax.datasets").joinpath(f"{name}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)

@@ -13,6 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# Below this share of its length, what is left of a response is rounding error.
+EXACT_FIT = 1e-13
+
 
 @dataclass(frozen=True)
 class Structure:

@@ -107,10 +107,11 @@ def _parse(text: str) -> tuple[Formula, ...]:
         formulas = []
         for left in _responses(sides[0]):
             response = parse_expression(left)
-            name = response.label if len(left) == 1 else text[left[0].start : left[-1].stop]
+            typed = text[left[0].start : left[-1].stop]
+            name = response.label if len(left) == 1 else typed
             if any(response in term for term in right.terms):
                 raise ModelError(f"{name!r} is on both sides. Take it off the right side.")
-            shown = f"{name} ~ {text[sides[1][0].start :].strip()}"
+            shown = f"{typed} ~ {text[sides[1][0].start :].strip()}"
             fixed = right.ordered()
             formulas.append(Formula(name, shown, response, fixed, right.offsets, right.bars))
         return tuple(formulas)

@@ -6,13 +6,11 @@ import numpy as np
 
 from mlmm_jax._errors import ModelError, listing, warn
 from mlmm_jax.design import whiten
+from mlmm_jax.design.arrays import EXACT_FIT
 from mlmm_jax.design.columns import Encoder, Matrix
 from mlmm_jax.design.formula import Formula
 from mlmm_jax.design.functions import Context, numbers
 from mlmm_jax.design.table import Table
-
-# Below this share of its length, what is left of a response is rounding error.
-_EXACT_FIT = 1e-13
 
 
 @dataclass(frozen=True)
@@ -103,7 +101,7 @@ def learn_response(
     kept, transform = whiten.whiten(root[:, :-1])
     aliased = [each for at, each in enumerate(matrix.names) if at not in kept]
     left = whiten.upper(root[:, [*kept, -1]])[len(kept) :, -1] if aliased else root[-1]
-    if len(rows) <= len(kept) or np.abs(left).sum() <= _EXACT_FIT * np.hypot.reduce(root[:, -1]):
+    if len(rows) <= len(kept) or np.abs(left).sum() <= EXACT_FIT * np.hypot.reduce(root[:, -1]):
         raise ModelError(
             f"Response {name!r} is fitted perfectly by its {len(kept)} fixed columns on "
             f"{len(rows)} rows, so it has no residual variance. Take out the terms that it was "

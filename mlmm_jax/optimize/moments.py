@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlmm_jax.design.arrays import Structure
+from mlmm_jax.design.arrays import EXACT_FIT, Structure
 from mlmm_jax.likelihood import small
 from mlmm_jax.likelihood.derivatives import Derivatives, split_slope
 from mlmm_jax.likelihood.point import Point
@@ -16,7 +16,11 @@ _WIDE = 100.0
 
 def wide_point(structure: Structure, statistics: Statistics) -> Point:
     squares = jnp.diagonal(statistics.totals.sum(2))[structure.fixed_size :]
-    log_sigma = jnp.log(squares / statistics.counts.sum(1)) / 2
+    variance = squares / statistics.counts.sum(1)
+    own = np.equal.outer(structure.fixed_owner, range(structure.responses))
+    explained = statistics.least_squares**2 @ own
+    # What is left of a constant response is rounding error, which must not be fitted.
+    log_sigma = jnp.log(jnp.where(variance > EXACT_FIT**2 * explained, variance, 0.0)) / 2
     residual = jnp.concatenate([log_sigma, np.zeros(structure.shape_size)])
     unit = np.eye(structure.random_size)
     return Point(jnp.asarray(unit), jnp.asarray(_WIDE * unit), residual)

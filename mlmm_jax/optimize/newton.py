@@ -17,9 +17,7 @@ from mlmm_jax.optimize.moments import moment_step
 
 # The decrement is twice the fall in deviance that a full step promises.
 TOLERANCE = 1e-8
-# Stopping takes one more step from under this, which leaves the estimates near rounding error...
-_NEARLY = 1e-6
-# ...unless they are there already.
+# Exact steps go on to this, or until rounding stops them, so refits can be differenced.
 _EXACT = 1e-18
 # In the Hessian scaled to a unit diagonal, smaller eigenvalues are flat directions.
 _FLAT = 1e-10
@@ -59,7 +57,7 @@ def newton_step(
     gradient, hessian = in_chart(structure, point, found)
     # On the boundary the diagonal can vanish, so the scale also draws on the expected slope.
     expected = jnp.abs(jnp.diagonal(split_slope(structure, found)[0]))
-    floor = 1e-9 * group_counts(structure, statistics) / (1 + jnp.diagonal(point.covariance))
+    floor = 1e-7 * group_counts(structure, statistics) / (1 + jnp.diagonal(point.covariance))
     least = (1e-2 * expected + floor)[structure.entries[0]]
     least = jnp.concatenate([least, np.full(len(point.residual), 1e-2)])
     unit = lax.rsqrt(jnp.abs(jnp.diagonal(hessian)) + least)
@@ -109,7 +107,8 @@ def minimize(
 
         poor = ~accepted | (gain + noise < 0.25 * state.promised)
         raised = jnp.maximum(state.damping * jnp.where(accepted, 3.0, 10.0), _FIRST_DAMPING)
-        damping = jnp.where(poor & ~first & ~state.by_moments, raised, state.damping / 10)
+        lowered = jnp.minimum(state.damping / 10, state.decrement)
+        damping = jnp.where(poor & ~first & ~state.by_moments, raised, lowered)
         step = newton_step(structure, statistics, point, found, damping)
         moved = _choose(
             by_moments,
@@ -122,7 +121,8 @@ def minimize(
         iterations = state.iterations + 1
         stuck, spent = damping > _MOST_DAMPING, iterations >= max_iterations
         tolerance = TOLERANCE + jnp.where(accepted, noise.clip(max=1.0) ** 2, 0.0)
-        polished = (state.decrement < _NEARLY + tolerance) | (step.decrement < _EXACT)
+        polished = (step.decrement < _EXACT) | (step.decrement > state.decrement / 2)
+        polished |= structure.approximate
         outcomes = {
             status.NOT_FINITE: first & ~finite,
             status.COLLAPSED: accepted

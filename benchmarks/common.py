@@ -1,0 +1,65 @@
+"""What the benchmarks share: models, timing, fresh processes and tables."""
+
+import json
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+
+HERE = Path(__file__).resolve().parent
+GROWTH = [f"{name} ~ sex + Nscore + age + (Nscore | id)" for name in ("weight", "height")]
+LIVER = ["log(bili) ~ day + sex + (day | id)", "albumin ~ day + age + (day | id)"]
+
+
+def antibody_formulas(data):
+    names = [name.removeprefix("conc.") for name in data.filter(like="conc.")]
+    rest = "hb + inf_trim + pred_trim + nutri_trim + (inf_trim | id)"
+    return [f"conc.{y} ~ ap + conc_CO.{y} + conc_M3.{y} + {rest}" for y in names]
+
+
+def reference_growth(rows, subjects):
+    return pd.read_csv(HERE.parent / "tests" / "reference" / f"growth_{rows}_{subjects}.csv.gz")
+
+
+def timed(function, repeats=1):
+    """The median seconds of a call, and its last result."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - began)
+    return statistics.median(seconds), result
+
+
+def peak_megabytes():
+    """This process's peak resident memory. Linux only: getrusage would count the parent's too."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1024
+
+
+def in_new_process(script, *arguments, python=sys.executable):
+    """Run a script of this folder, and read the JSON on its last line."""
+    command = [python, HERE / script, *map(str, arguments)]
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def describe_machine():
+    import jax
+
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next((x.split(": ")[1] for x in lines if x.startswith("model name")), platform.machine())
+    versions = f"Python {platform.python_version()}, jax {jax.__version__}"
+    print(f"{name}, {os.cpu_count()} cores; {versions}; device {jax.devices()[0].device_kind}")
+
+
+def show(title, rows, digits=4):
+    table = pd.DataFrame(rows)
+    text = table.to_string(index=False, na_rep="", float_format=lambda x: f"{x:.{digits}g}")
+    print(f"\n{title}\n{text}", flush=True)

@@ -1,0 +1,164 @@
+"""Simulation and many fits at once: on threads, devices and a cluster."""
+
+import os
+import re
+import signal
+import threading
+import time
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from helpers import GROWTH, SLEEP, compilations, run_python
+from numpy.testing import assert_allclose, assert_array_equal
+from textbook import EVERYTHING, Case
+
+import mlmm_jax as mlmm
+from mlmm_jax.optimize import batch
+from mlmm_jax.optimize.solve import start_at
+
+
+def test_simulated_responses_have_the_textbook_moments(x64):
+    case = Case(2, "mixed", rows=36, **EVERYTHING)
+    params, beta = case.rng.normal(0, 0.5, len(case.model.param_names)), np.arange(5.0)
+    y = case.model.simulate(beta, params, 20_000, seed=1)
+    cells = np.nonzero(~np.isnan(case.y))
+    assert (np.isnan(y) == np.isnan(case.y)).all()
+    x, offset, _ = case.stacked(case.frame, *cells)
+    covariance = jax.jit(lambda at: sum(case.parts(case.covariances(at), case.frame, *cells)))(
+        params
+    )
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (y[:, *cells] - x @ beta - offset).T)
+    assert_allclose(white @ white.T / 20_000, np.eye(len(white)), atol=0.04)
+    assert_array_equal(case.model.simulate(beta, params, 3, seed=1), y[:3])
+    assert not np.allclose(case.model.simulate(beta, params, 1, seed=2)[0][cells], y[0][cells])
+
+
+def test_each_result_is_the_single_fit_whatever_the_chunking(growth_fit, growth, monkeypatch):
+    y = growth_fit.simulate(11, seed=4)
+    fits = growth_fit.model.fit_many(y)
+    with compilations() as seen:
+        assert_array_equal(growth_fit.model.fit_many(y[5:]).beta, fits.beta[5:])
+    assert not seen
+    monkeypatch.setattr(batch, "_CPU_CHUNK", 3)
+    assert_allclose(growth_fit.model.fit_many(y).beta, fits.beta, rtol=1e-9)
+    for at in (0, 10):
+        single = mlmm.fit(GROWTH, growth.assign(weight=y[at, :, 0], height=y[at, :, 1]))
+        assert fits.deviance[at] == pytest.approx(single.deviance, abs=1e-7)
+        assert_allclose(fits.std_error[at], single.fixed_effects.std_error, rtol=1e-7)
+        assert_allclose(fits.random_covariance["id"][at], single.random_covariance["id"], rtol=1e-6)
+        assert_allclose(fits[at].fixed_effects, single.fixed_effects, rtol=1e-5)
+        assert_allclose(fits[at].residuals(), single.residuals(), atol=1e-6)
+        assert single.model.deviance(fits.params[at]) == pytest.approx(single.deviance, abs=1e-6)
+
+
+def test_a_failure_is_flagged_and_harms_no_other(sleep_fit, capsys):
+    y = sleep_fit.simulate(6, seed=1)
+    clean = sleep_fit.model.fit_many(y, progress=True)
+    assert "6/6" in capsys.readouterr().err
+    y[1, 7], y[4] = np.nan, 5.0
+    with pytest.warns(mlmm.ConvergenceWarning, match="2 of 6 fits failed"):
+        fits = sleep_fit.model.fit_many(y)
+    assert fits.converged.tolist() == [True, False, True, True, False, True]
+    assert "not finite" in fits.reasons[1] and np.isnan(fits.beta[1]).all()
+    assert_array_equal(fits.beta[fits.converged], clean.beta[fits.converged])
+    frame = fits.to_frame()
+    assert frame.shape == (12, 9)
+    assert frame.query("fit == 2 and term == 'Days'").estimate.item() == fits.beta[2, 1]
+    assert fits.summary().fits.tolist() == [4, 4]
+
+
+def test_summary_against_the_truth(sleep_fit):
+    truth = np.array([250.0, 3.0])
+    fits = sleep_fit.model.fit_many(sleep_fit.model.simulate(truth, sleep_fit.params, 200, seed=1))
+    row = fits.summary(truth={("Reaction", "Days"): 3.0}).loc[("Reaction", "Days")]
+    miss, reach = fits.beta[:, 1] - 3, 1.959964 * fits.std_error[:, 1]
+    coverage = np.mean(abs(miss) <= reach)
+    assert_allclose(row[["bias", "mse", "coverage"]], [miss.mean(), (miss**2).mean(), coverage])
+    assert row.power == pytest.approx(np.mean(abs(fits.beta[:, 1]) > reach))
+    assert row.bias_mc_error == pytest.approx(miss.std(ddof=1) / 200**0.5)
+    assert row.coverage_mc_error == pytest.approx((coverage * (1 - coverage) / 200) ** 0.5)
+
+
+def test_frames_of_different_sizes():
+    frames = [
+        mlmm.datasets.growth(*size, seed)
+        for seed, size in enumerate([(300, 30), (900, 100), (500, 60), (400, 40)])
+    ]
+    frames[2].loc[::5, "height"] = np.nan
+    frames[3] = frames[3].drop(columns="age")
+    with pytest.warns(mlmm.ConvergenceWarning, match="'age' is not in the data"):
+        fits = mlmm.fit_many(GROWTH, iter(frames))
+    assert fits.converged.tolist() == [True, True, True, False]
+    for at in (0, 2):
+        single = mlmm.fit(GROWTH, frames[at])
+        assert_allclose(fits.beta[at], single.coefficients("normal").estimate, rtol=1e-7)
+        assert_allclose(fits[at].fitted(), single.fitted(), rtol=1e-7)
+    with pytest.raises(mlmm.ModelError, match="'age'"):
+        fits[3]
+
+
+def test_frames_whose_factor_lacks_a_level_line_up_by_name(sleep):
+    data = sleep.assign(arm=np.array(list("abc"))[sleep.Subject % 3])
+    formula = "Reaction ~ arm + (1 | Subject)"
+    with pytest.warns(mlmm.DataWarning, match="other columns"):
+        fits = mlmm.fit_many(formula, [data, data[data.arm != "b"], data])
+    assert np.isnan(fits.beta[1]).tolist() == [False, True, False]
+    assert_allclose(fits.beta[1, 2], fits.beta[0, 2])
+
+
+def test_everything_lowers_for_cuda_without_host_callbacks(x64):
+    for case in (Case(1), Case(1, "crossed", 1)):
+        model, design = case.model, case.model._design
+        start = start_at(design.structure, None, 200)
+        chunk = partial(batch.fit_chunk, design.structure, "newton", "y", (design.rows, start))
+        work = [(model.deviance, np.zeros(design.structure.size)), (model.estimate, model.y)]
+        for function, argument in [*work, (chunk, np.stack([design.rows.y] * 2))]:
+            exported = jax.export.export(jax.jit(function), platforms=["cuda"])(argument)
+            calls = re.findall(r"custom_call @(\w+)", exported.mlir_module())
+            assert calls and all(call.startswith("cu") for call in calls), calls
+
+
+def test_a_batch_uses_every_device():
+    script = f"""
+import jax, numpy as np, mlmm_jax as mlmm
+used, fetch = set(), jax.device_get
+fit = mlmm.fit({SLEEP!r}, mlmm.datasets.load("sleepstudy"))
+jax.device_get = lambda found: used.update(found.deviance.devices()) or fetch(found)
+fits = fit.model.fit_many(fit.model.y * np.arange(1, 25)[:, None, None])
+np.testing.assert_allclose(fits.sigma[:, 0], fit.sigma.iloc[0] * np.arange(1, 25))
+print(len(used))
+"""
+    done = run_python("-c", script, JAX_NUM_CPU_DEVICES="3")
+    assert done.stdout.strip() == "3", done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+def test_a_cluster_gives_the_same_results_when_a_worker_dies(sleep_fit):
+    from dask.distributed import Client, LocalCluster
+
+    y, killed = sleep_fit.simulate(400, seed=1), []
+    want = sleep_fit.model.fit_many(y)
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(processes=True, host="127.0.0.1", **options) as cluster,
+        Client(cluster) as client,
+    ):
+
+        def kill_a_busy_worker():
+            deadline = time.monotonic() + 60
+            while not killed and time.monotonic() < deadline:
+                for nanny in cluster.workers.values():
+                    if not killed and client.processing().get(nanny.worker_address):
+                        os.kill(nanny.pid, signal.SIGTERM)
+                        killed.append(nanny)
+                time.sleep(0.05)
+
+        killer = threading.Thread(target=kill_a_busy_worker)
+        killer.start()
+        got = sleep_fit.model.fit_many(y, client=client, progress=False)
+        killer.join()
+    assert killed
+    assert_array_equal(got.beta, want.beta)
+    assert_array_equal(got.deviance, want.deviance)

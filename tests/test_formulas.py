@@ -1,0 +1,188 @@
+"""Formulas as R users type them, and what they may never do."""
+
+import contextlib
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import reference
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import mlmm_jax as mlmm
+
+RNG = np.random.default_rng(0)
+DATA = pd.DataFrame(
+    {
+        **{name: RNG.normal(size=60) for name in ("y", "z", "x", "IQ.verb", "yield", "dose (mg)")},
+        "n": RNG.integers(1, 6, 60),
+        "a": np.tile(list("uvw"), 20),
+        "b": np.repeat(list("pq"), 30),
+        "g": np.arange(60) // 6,
+        "h": np.arange(60) // 3 % 2,
+    }
+)
+
+
+def columns(right):
+    return mlmm.Model(f"y ~ {right} + (1 | g)", DATA).design(DATA)["y"]
+
+
+def effects(formulas, **options):
+    """Each covariance block, as its factor and effects."""
+    design = mlmm.Model(formulas, DATA, **options)._design
+    names = {
+        p: (x.name, " ".join(e))
+        for x in design.factors
+        for p, e in zip(x.places, x.effects, strict=True)
+    }
+    return [(names[a][0], [names[at][1] for at in range(a, b)]) for a, b in design.structure.blocks]
+
+
+@pytest.mark.parametrize(
+    ("right", "names"),
+    [
+        ("x*b", "Intercept|x|b[T.q]|x:b[T.q]"),
+        ("0 + a + b", "a[u]|a[v]|a[w]|b[T.q]"),
+        ("-1 + x", "x"),
+        ("x:b + z - 1 + 1", "Intercept|z|x:b[p]|x:b[q]"),
+        ("b/x", "Intercept|b[T.q]|b[p]:x|b[q]:x"),
+        ("(x + z + n)^2 - x:n", "Intercept|x|z|n|x:z|z:n"),
+        ("IQ.verb + yield + `dose (mg)`", "Intercept|IQ.verb|yield|dose (mg)"),
+        ("factor(h) + poly(x,2)", "Intercept|factor(h)[T.1]|poly(x, 2)[1]|poly(x, 2)[2]"),
+        ("C(a, contr.sum)", "Intercept|C(a, contr.sum)[S.u]|C(a, contr.sum)[S.v]"),
+        ('C(b, contr.treatment("q"))', "Intercept|C(b, contr.treatment('q'))[T.p]"),
+        ("relevel(b, ref = 'q')", "Intercept|relevel(b, ref='q')[T.p]"),
+        ("factor(b, levels = c('q', 'p'))", "Intercept|factor(b, levels=c('q', 'p'))[T.p]"),
+    ],
+)
+def test_terms_expand_as_in_r(right, names):
+    assert "|".join(columns(right)) == names
+
+
+@pytest.mark.parametrize(
+    ("term", "want"),
+    [
+        ("I(n^2)", DATA.n**2),
+        ("I(-x^2 + n/2)", -(DATA.x**2) + DATA.n / 2),
+        ("np.log(n + 1)", np.log(DATA.n + 1)),
+        ("log(n, base = 2)", np.log2(DATA.n)),
+        ("exp10(x)", 10**DATA.x),
+        ("scale(x)", (DATA.x - DATA.x.mean()) / DATA.x.std()),
+        ("scale(x, scale = F)", DATA.x - DATA.x.mean()),
+        ("I(x - mean(x))", DATA.x - DATA.x.mean()),
+        (
+            "I(x > 0 & !(a == 'u') | n %% 2 == 0)",
+            (DATA.x > 0) & (DATA.a != "u") | (DATA.n % 2 == 0),
+        ),
+        ("ifelse(a %in% c('u', 'w'), pmax(x, 0), 2)", np.where(DATA.a != "v", DATA.x.clip(0), 2)),
+        ("poly(n, 2, raw = TRUE)", DATA.n**2),
+    ],
+)
+def test_expressions(term, want):
+    assert_allclose(columns(term).iloc[:, -1], np.asarray(want, dtype=float))
+
+
+@pytest.mark.parametrize(("name", "df"), [("bs", 5), ("ns", 3)])
+def test_splines_have_the_basis_that_r_uses(name, df):
+    case = reference("unbalanced")
+    fit = mlmm.fit(f"y ~ {name}(x, df = {df}) + (1 | g)", case["data"])
+    assert_allclose(fit.coefficients("normal").estimate, case["splines"][name], rtol=1e-4)
+
+
+def test_transforms_learn_from_the_used_rows_only():
+    data = DATA.assign(x=DATA.x.where(DATA.index != 3)).set_axis([0] * 60)
+    got = mlmm.Model("y ~ scale(x) + (1 | g)", data).design(data)["y"]["scale(x)"]
+    assert_allclose(got, (data.x - data.x.mean()) / data.x.std())
+
+
+@pytest.mark.parametrize("left", ["y + log(n)", "cbind(y, log(n))", "mvbind(y, log(n))"])
+def test_several_responses_are_never_summed(left):
+    model = mlmm.Model(f"{left} ~ x + (1 | g)", DATA)
+    assert model.formulas == ["y ~ x + (1 | g)", "log(n) ~ x + (1 | g)"]
+    assert_allclose(model.y, np.column_stack([DATA.y, np.log(DATA.n)]))
+
+
+def test_blocks():
+    both = ["y Intercept", "z Intercept"]
+    assert effects("y ~ (1 | g/h)") == [("g", ["y Intercept"]), ("g:h", ["y Intercept"])]
+    assert effects("y ~ (0 + a | g)") == [("g", ["y a[u]", "y a[v]", "y a[w]"])]
+    assert effects(["y ~ (1 | g:h)", "z ~ (1 | h:g)"]) == [("g:h", both)]
+    assert effects(["y ~ (x || g)", "z ~ (x || g)"]) == [("g", both), ("g", ["y x", "z x"])]
+    assert effects(["y ~ (x || g)", "z ~ (1 | g)"]) == [("g", both), ("g", ["y x"])]
+    assert effects(["y ~ (1 |p| g) + (0 + x |q| g)", "z ~ (1 |q| g)"])[1] == (
+        "g",
+        ["y x", "z Intercept"],
+    )
+    assert effects("y + z ~ (1 | g)", random="independent") == [("g", both[:1]), ("g", both[1:])]
+    with pytest.raises(mlmm.ModelError, match="Label the terms"):
+        effects(["y ~ (x || g)", "z ~ (x | g)"])
+
+
+def test_nesting_is_found_from_the_data():
+    data = DATA.assign(inner=DATA.index // 3)
+    assert not mlmm.Model("y ~ (1 | g) + (1 | inner)", data)._design.structure.crossed
+    assert mlmm.Model("y ~ (1 | g) + (1 | a)", data)._design.structure.crossed
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ x + (1 | g", "never closed"),
+        ("y x + (1 | g)", "one '~'"),
+        ("y ~ x + 1 | g", "own brackets"),
+        ("y ~ x + + (1 | g)", "missing"),
+        ("y ~ x", "random term"),
+        ("y ~ x^2 + (1 | g)", r"I\(x\^2\)"),
+        ("y ~ x:(1 | g)", "interaction"),
+        ("y ~ y + (1 | g)", "both sides"),
+        ("y ~ IQ.verbb + (1 | g)", "Did you mean 'IQ.verb'"),
+        ("y ~ lgo(n) + (1 | g)", "Did you mean 'log'"),
+        ("y ~ RNG + (1 | g)", "'RNG' is not in the data"),
+        ("y ~ I(__import__('os')) + (1 | g)", "not a function"),
+        ("y ~ np.load('x') + (1 | g)", "not a function"),
+        ("y ~ x.tofile('x') + (1 | g)", "not a function"),
+        ("y ~ I(x[0]) + (1 | g)", "syntax"),
+        ("y ~ I(x * 9^9^9^9) + (1 | g)", "infinite"),
+        ("y ~ " + "(" * 40 + "x" + ")" * 40, "nested brackets"),
+        ("y ~ " + "x + " * 6000 + "(1 | g)", "characters"),
+        ("y ~ " + "*".join(f"x{at}" for at in range(40)), "limit"),
+        (" + ".join(f"y{at}" for at in range(33)) + " ~ (1 | g)", "33 responses"),
+        ("y ~ (poly(x, 40) + poly(z, 40) | g)", "81 random effects"),
+        ("y ~ factor(x):factor(z) + (1 | g)", "limit is 2,000"),
+    ],
+    ids=lambda text: text[:30],
+)
+def test_bad_formulas(formula, message):
+    with pytest.raises(mlmm.ModelError, match=message):
+        mlmm.Model(formula, DATA)
+
+
+PIECES = (
+    "y x n a g h 0 1 2 . + - * / : ^ | || ~ ( ) , = ' ` [ ] ! %in% 'u' TRUE I( log( offset(".split()
+)
+ATOMS = st.sampled_from("x n a b g 0 1 2 -1 0.5 1e999 'u' TRUE contr.sum c()".split())
+CALLS = st.sampled_from(sorted(x for x in mlmm.design.functions.FUNCTIONS if x[0] != "<"))
+OPERATORS = st.sampled_from(["+", "-", "*", "/", ":", "^", "|", "||", ",", "==", "%in%"])
+EXPRESSIONS = st.recursive(
+    ATOMS,
+    lambda inner: (
+        st.builds("{}({})".format, CALLS, st.lists(inner, max_size=3).map(", ".join))
+        | st.builds("({} {} {})".format, inner, OPERATORS, inner)
+    ),
+    max_leaves=5,
+)
+FRAMES = st.sampled_from(["y ~ {} + (1 | g)", "y ~ ({} | g)", "y ~ (1 | {})", "{} ~ (1 | g)"])
+
+
+@pytest.mark.filterwarnings("ignore::mlmm_jax.DataWarning")
+@settings(max_examples=2000, derandomize=True, deadline=None, database=None)
+@given(
+    st.text()
+    | st.builds(str.format, FRAMES, st.lists(st.sampled_from(PIECES), max_size=8).map(" ".join))
+    | st.builds(str.format, FRAMES, EXPRESSIONS)
+)
+def test_any_string_gives_a_model_or_a_model_error(text):
+    with contextlib.suppress(mlmm.ModelError):
+        assert np.isfinite(mlmm.Model(text, DATA)._design.rows.columns).all()

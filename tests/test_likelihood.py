@@ -1,0 +1,167 @@
+"""The deviance and its derivatives against a dense textbook likelihood."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import GROWTH, SLEEP
+from numpy.testing import assert_allclose
+from textbook import EVERYTHING, Case, derivatives
+
+import mlmm_jax as mlmm
+from mlmm_jax._runtime import program
+from mlmm_jax.design import layout
+from mlmm_jax.inference.solution import statistics_of, to_point
+from mlmm_jax.likelihood import dense
+from mlmm_jax.likelihood.derivatives import differentiate
+from mlmm_jax.likelihood.deviance import evaluate
+from mlmm_jax.likelihood.point import shift
+from mlmm_jax.results.vectors import units_of
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.mark.parametrize(
+    ("seed", "layout", "count", "options"),
+    [
+        (1, "one", 1, {"reml": False}),
+        (2, "one", 3, {"random": "independent", "weights": "w"}),
+        (3, "one", 4, {"reml": False}),
+        (4, "one", 3, EVERYTHING),
+        (5, "deep", 2, EVERYTHING | {"reml": False}),
+        (6, "mixed", 2, EVERYTHING),
+    ],
+)
+def test_deviance_gradient_and_hessian(seed, layout, count, options):
+    case = Case(seed, layout, count, rows=48, **options)
+    params = case.rng.normal(0, 0.6, len(case.model.param_names))
+    got, want = derivatives(case.model.deviance, params), derivatives(case.deviance, params)
+    assert_allclose(got[0], want[0], rtol=0, atol=1e-8)
+    assert_allclose(got[1], want[1], rtol=1e-8, atol=1e-8)
+    assert_allclose(got[2], want[2], rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_deviance_of_drawn_designs(seed):
+    rng = np.random.default_rng(seed)
+    options = {name: value for name, value in EVERYTHING.items() if rng.random() < 0.5}
+    options |= {"reml": bool(seed % 2), "random": rng.choice(["correlated", "independent"]).item()}
+    kind = ["one", "nested", "deep", "crossed", "mixed"][seed % 5]
+    case = Case(seed, kind, int(rng.integers(1, 5)), **options)
+    params = rng.normal(size=len(case.model.param_names))
+    assert_allclose(case.model.deviance(params), jax.jit(case.deviance)(params), rtol=1e-11)
+
+
+def test_sparse_crossing_in_pieces(monkeypatch):
+    monkeypatch.setattr(layout, "_PAIRS_AT_ONCE", 150)
+    monkeypatch.setattr(dense, "_SPLIT", 30)
+    case = Case(1, "crossed", 2, rows=200, groups=90)
+    assert len(case.model._design.rows.layout.links.pairs) > 1
+    params = case.rng.normal(0, 0.5, len(case.model.param_names))
+    got, want = (jax.jit(jax.value_and_grad(x.deviance))(params) for x in (case.model, case))
+    assert_allclose(got[0], want[0], rtol=1e-12)
+    assert_allclose(got[1], want[1], rtol=1e-8, atol=1e-8)
+
+
+def state_at(case):
+    design = case.model._design
+    params = case.rng.normal(0, 0.5, design.structure.size)
+    point = to_point(design.structure, units_of(design.rows), params)
+    return design.structure, statistics_of(design.structure, design.rows), point
+
+
+@pytest.mark.parametrize("options", [{"reml": False}, {"reml": True}, EVERYTHING])
+def test_closed_forms_equal_autodiff(options):
+    structure, statistics, point = state_at(Case(7, **options))
+    found = program(differentiate)(structure, statistics, point)
+    _, gradient, hessian = derivatives(
+        lambda step: evaluate(structure, statistics, shift(structure, point, step)).value,
+        np.zeros(structure.size),
+    )
+    assert_allclose(found.gradient, gradient, rtol=1e-9, atol=1e-9)
+    assert_allclose(found.hessian, hessian, rtol=1e-9, atol=1e-8)
+
+
+def test_average_information_is_half_the_hessian_of_the_squares():
+    structure, statistics, point = state_at(Case(8, "crossed"))
+    structure, count = replace(structure, approximate=True), len(structure.entries[0])
+    found = jax.jit(lambda: differentiate(structure, statistics, point, exact=False))()
+
+    def at(step):
+        return evaluate(structure, statistics, shift(structure, point, step))
+
+    zero = np.zeros(structure.size)
+    assert_allclose(found.gradient, jax.jit(jax.grad(lambda x: at(x).value))(zero), atol=1e-8)
+    want = np.array(derivatives(lambda step: at(step).squares.sum(), zero)[2])
+    want[:count, :count] /= 2
+    assert_allclose(found.hessian, want, rtol=1e-8, atol=1e-8)
+
+
+def test_vmap_and_other_data(growth_fit, growth):
+    model = growth_fit.model
+    stack = growth_fit.params + np.array([[0.0], [0.1]])
+    assert_allclose(jax.vmap(model.deviance)(stack), [model.deviance(each) for each in stack])
+    other = growth.assign(weight=growth.weight[::-1].to_numpy(), w=np.arange(600) % 4 * 1e5)
+    want = mlmm.Model(GROWTH, other, weights="w").deviance(stack[1] - 3)
+    y = np.where(other[["w"]] > 0, other[["weight", "height"]], np.nan)
+    assert_allclose(model.deviance(stack[1] - 3, y=y, weights=other.w), want, rtol=1e-11)
+
+
+def test_a_zero_weight_changes_the_missing_pattern():
+    case = Case(9, residual="correlated")
+    weights = 1.0 * (case.rng.random(case.y.shape) > 0.2)
+    params = case.rng.normal(size=len(case.model.param_names))
+    got = case.model.deviance(params, weights=weights)
+    case.y = np.where(weights > 0, case.y, np.nan)
+    assert_allclose(got, jax.jit(case.deviance)(params), rtol=1e-11)
+
+
+def test_group_weights_drop_and_repeat_the_outermost_groups():
+    case = Case(10, "nested", **EVERYTHING)
+    frame, params = case.frame, case.rng.normal(size=len(case.model.param_names))
+    got = case.model.deviance(params, group_weights=[0, 2, 1, 1, 1, 1])
+    again = frame[frame.b == 1].assign(b=99, a=lambda rows: rows.a + 100)
+    case.frame = pd.concat([frame[frame.b != 0], again])
+    case.y = case.frame[["y0", "y1"]].to_numpy()
+    assert_allclose(got, jax.jit(case.deviance)(params), rtol=1e-11)
+
+
+def test_crossed_models_have_no_group_weights():
+    model = Case(1, "crossed").model
+    with pytest.raises(mlmm.ModelError, match="crossed"):
+        model.estimate(group_weights=np.ones(12))
+
+
+def test_every_vector_is_valid_and_pack_undoes_unpack():
+    case = Case(3, "nested", 3, **EVERYTHING)
+    textbook = jax.jit(case.covariances)
+    for _ in range(20):
+        params = case.rng.normal(0, 0.8, len(case.model.param_names))
+        unpacked, (gammas, sigma, correlation) = case.model.unpack(params), textbook(params)
+        for factor, gamma in gammas.items():
+            assert_allclose(unpacked.random_covariance[factor], gamma, atol=1e-10)
+            assert np.linalg.eigvalsh(gamma)[0] > 0
+        assert_allclose(unpacked.sigma, sigma.ravel())
+        assert_allclose(unpacked.residual_correlation, correlation, atol=1e-12)
+        assert_allclose(case.model.pack(*unpacked), params, atol=1e-6)
+
+
+def test_pack_refuses_what_the_model_cannot_hold(sleep):
+    with pytest.raises(mlmm.ModelError, match="positive semidefinite"):
+        mlmm.Model(SLEEP, sleep).pack([[1, 2], [2, 1]], [1])
+    with pytest.raises(mlmm.ModelError, match="independent"):
+        mlmm.Model(SLEEP.replace("|", "||"), sleep).pack([[1, 0.5], [0.5, 1]], [1])
+
+
+def test_wrong_shapes_state_the_right_one(sleep_fit):
+    model = sleep_fit.model
+    with pytest.raises(mlmm.ModelError, match=r"\(180, 1\)"):
+        model.estimate(y=np.zeros(180))
+    with pytest.raises(mlmm.ModelError, match=r"\(count, 180, 1\)"):
+        model.fit_many(np.zeros((180, 1)))
+    with pytest.raises(mlmm.ModelError, match=r"\(4,\)"):
+        model.deviance(np.zeros(3))
+    with pytest.raises(mlmm.ModelError, match="negative"):
+        model.estimate(weights=-np.ones(180))

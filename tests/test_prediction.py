@@ -1,0 +1,116 @@
+"""Predictions and their limits against the dense Gaussian conditional."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from textbook import EVERYTHING, Case
+
+import mlmm_jax as mlmm
+from mlmm_jax.inference import hypothesis
+
+
+def dense_prediction(case, new, history):
+    """Mean, its error's variance, and the residual variance, for each new cell."""
+    fit, frame = case.fit, pd.concat([case.frame, history, new.assign(y0=0.0, y1=0.0)])
+    y = frame[["y0", "y1"]].to_numpy()
+    rows, responses = np.nonzero(~np.isnan(y))
+    gammas = {name: each.to_numpy() for name, each in fit.random_covariance.items()}
+    covariances = gammas, fit.sigma.to_numpy().reshape(2, -1), fit.residual_correlation.to_numpy()
+    random, residual = case.parts(covariances, frame, rows, responses)
+    x, offset, _ = case.stacked(frame, rows, responses)
+    seen, wanted = rows < len(frame) - len(new), rows >= len(frame) - len(new)
+    gain = np.linalg.solve((random + residual)[seen][:, seen], random[seen][:, wanted]).T
+    mean = offset + x @ fit.coefficients("normal").estimate.to_numpy()
+    lever = x[wanted] - gain @ x[seen]
+    variance = (
+        random[wanted][:, wanted] - gain @ random[seen][:, wanted]
+    ) + lever @ fit.vcov.to_numpy() @ lever.T
+    estimate = mean[wanted] + gain @ (y[rows, responses] - mean)[seen]
+    return [
+        each.reshape(-1, 2) for each in (estimate, np.diag(variance), np.diag(residual)[wanted])
+    ]
+
+
+@pytest.mark.parametrize(
+    ("layout", "options"), [("nested", EVERYTHING), ("crossed", {"reml": False})]
+)
+def test_against_the_dense_conditional(layout, options, monkeypatch):
+    monkeypatch.setattr(hypothesis, "quantile", lambda df, level: 1.0)
+    case = Case(3, layout, **options)
+    new = case.frame.head(9).drop(columns=["y0", "y1"]).assign(t=np.linspace(-1, 2, 9))
+    new["e"] = new.e.to_numpy()[::-1]
+    new.loc[[0, 1], ["a", "b"]] = [77, 2]
+    new.loc[2, ["a", "b", "e"]] = [88, 99, 99]
+    history = case.frame.tail(4).assign(a=77, b=2, y0=[1.0, np.nan, 7.0, 3.0], y1=np.nan)
+    estimate, variance, noise = dense_prediction(case, new, history)
+    for interval, want in [("confidence", variance), ("prediction", variance + noise)]:
+        with pytest.warns(mlmm.DataWarning, match="never saw"):
+            got = case.fit.predict(new, history=history.drop(columns="y1"), interval=interval)
+        part = {name: got.xs(name, axis=1, level=1) for name in ("estimate", "low", "high")}
+        assert_allclose(part["estimate"], estimate, rtol=1e-8)
+        assert_allclose((part["high"] - part["low"]) / 2, np.sqrt(want), rtol=1e-7)
+    with pytest.warns(mlmm.DataWarning, match="population prediction"):
+        assert_allclose(case.fit.predict(new), dense_prediction(case, new, None)[0], rtol=1e-8)
+    fitted = case.fit.fitted()
+    assert_allclose(case.fit.predict(case.frame).where(fitted.notna()), fitted)
+
+
+def test_population_limits_are_those_of_the_fixed_effects(sleep_fit):
+    got = sleep_fit.predict({"Days": [0]}, random=False, interval="confidence").iloc[0]
+    assert_allclose(got, sleep_fit.fixed_effects.iloc[0][["estimate", "conf_low", "conf_high"]])
+
+
+def test_one_response_sharpens_the_other(growth_fit, growth):
+    past = growth[growth.id == 4].assign(id=999).drop(columns="height")
+    new = past.head(1)
+    with pytest.warns(mlmm.DataWarning):
+        blind = growth_fit.predict(new, interval="prediction")["height"].iloc[0]
+    informed = growth_fit.predict(new, history=past, interval="prediction")["height"].iloc[0]
+    assert informed.high - informed.low < 0.8 * (blind.high - blind.low)
+
+
+def test_history_that_the_fit_already_has_counts_once(sleep_fit, sleep):
+    own = sleep[sleep.Subject == 308]
+    with pytest.warns(mlmm.DataWarning, match="count once"):
+        assert_allclose(sleep_fit.predict(own, history=own), sleep_fit.predict(own))
+    renamed = own.assign(Subject=1)
+    assert_allclose(sleep_fit.predict(renamed, history=renamed), sleep_fit.predict(own))
+
+
+def test_listed_factors():
+    case = Case(3, "nested", **EVERYTHING)
+    fit, rows = case.fit, case.frame.head(5)
+    extra = fit.predict(rows, random=["b"]) - fit.predict(rows, random=False)
+    assert_allclose(extra.y0, fit.random_effects["b"].loc[rows.b, ("y0", "Intercept")])
+    with pytest.raises(mlmm.ModelError, match="not a grouping factor"):
+        fit.predict(rows, random=["e"])
+
+
+def test_a_prediction_never_depends_on_the_other_rows(sleep):
+    data = sleep.assign(arm=np.where(sleep.Subject % 2, "b", "a"))
+    fit = mlmm.fit("Reaction ~ poly(Days, 2) + arm + (scale(Days) | Subject)", data)
+    assert_allclose(fit.predict(data.iloc[[17]]), fit.fitted().iloc[[17]])
+    gap = fit.predict(data.iloc[[3, 17]].assign(Days=[np.nan, 7]))
+    assert gap.index.tolist() == [3, 17]
+    assert_allclose(gap.Reaction, [np.nan, fit.fitted().Reaction[17]])
+    assert fit.predict(data.head(0)).shape == (0, 1)
+    columns = fit.model.design(data.iloc[[17]])["Reaction"]
+    assert_allclose(
+        columns @ fit.coefficients("normal").estimate["Reaction"],
+        fit.predict(data.iloc[[17]], False).Reaction,
+    )
+    with pytest.raises(mlmm.ModelError, match=r"'arm' has the level 'c'"):
+        fit.predict(data.assign(arm="c"))
+    with pytest.raises(mlmm.ModelError, match="random=False"):
+        fit.predict(data.drop(columns="Subject"))
+
+
+def test_residuals():
+    case = Case(3, "nested", **EVERYTHING)
+    fit, frame = case.fit, case.frame
+    assert_allclose(fit.model.y, case.y)
+    assert_allclose(fit.residuals(), case.y - fit.fitted())
+    assert_allclose(fit.residuals("marginal"), case.y - fit.predict(frame, random=False))
+    spread = fit.sigma["y1"][frame.s].to_numpy() / np.sqrt(frame.w)
+    assert_allclose(fit.residuals("pearson").y1, fit.residuals().y1 / spread)

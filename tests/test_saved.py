@@ -1,0 +1,97 @@
+"""Saved and pickled fits."""
+
+import io
+import json
+import os
+import pickle
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import REFERENCE
+from numpy.testing import assert_allclose
+
+import mlmm_jax as mlmm
+
+FIXTURE = REFERENCE / "format-1.mlmm"
+
+
+def test_a_format_1_file_opens_whole():
+    fit = mlmm.load(FIXTURE)
+    want = json.loads((REFERENCE / "format-1.json").read_text())
+    assert fit.converged and len(fit.starts) == 2
+    assert fit.deviance == want["deviance"]
+    assert fit.model.deviance(fit.params) == pytest.approx(want["deviance"], abs=1e-7)
+    assert_allclose(fit.fixed_effects, want["fixed_effects"], rtol=1e-6)
+    assert_allclose(fit.predict(want["newdata"]), want["predictions"], rtol=1e-9)
+
+
+def test_a_loaded_or_pickled_fit_acts_as_the_original(tmp_path, sleep):
+    data = sleep.set_index(["Subject", "Days"], drop=False).rename_axis(["who", "when"])
+    first = mlmm.fit("Reaction ~ scale(Days) + (scale(Days) | Subject)", data)
+    fit = first.model.fit_many(first.simulate(1))[0]
+    fit.save(tmp_path / "fit")
+    for other in (mlmm.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
+        assert other.summary() == fit.summary()
+        for result in (
+            lambda x: x.residuals(),
+            lambda x: x.anova(),
+            lambda x: x.predict(sleep[:2]),
+        ):
+            pd.testing.assert_frame_equal(result(other), result(fit), check_exact=True)
+
+
+def test_the_file_holds_only_the_columns_in_use(tmp_path, sleep):
+    mlmm.fit("Reaction ~ Days + (Days | Subject)", sleep.assign(name="private")).save(
+        tmp_path / "f"
+    )
+    with zipfile.ZipFile(tmp_path / "f") as archive:
+        assert not any(b"private" in archive.read(name) for name in archive.namelist())
+
+
+def test_an_interrupted_save_leaves_the_old_file(tmp_path, sleep_fit, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    (tmp_path / "fit").write_text("old")
+    monkeypatch.setattr(os, "fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sleep_fit.save(tmp_path / "fit")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def altered(path, members=None, **fields):
+    with zipfile.ZipFile(FIXTURE) as old, zipfile.ZipFile(path, "w") as new:
+        content = {name: old.read(name) for name in old.namelist()} | (members or {})
+        content["fit.json"] = json.dumps(json.loads(content["fit.json"]) | fields)
+        for name, value in content.items():
+            new.writestr(name, value)
+    return path
+
+
+def test_damaged_and_newer_files(tmp_path):
+    path, whole = tmp_path / "fit", FIXTURE.read_bytes()
+    for content in (b"", whole[:-40], whole[:900] + bytes(8) + whole[908:]):
+        path.write_bytes(content)
+        with pytest.raises(mlmm.ModelError, match="damaged"):
+            mlmm.load(path)
+    with pytest.raises(mlmm.ModelError, match=r"version 2, from a newer"):
+        mlmm.load(altered(path, version=2))
+    with pytest.raises(mlmm.ModelError, match="do not match"):
+        mlmm.load(altered(path, formulas=["weight ~ (1 | id)", "height ~ (1 | id)"]))
+
+
+def test_loading_runs_no_code(tmp_path):
+    mark = tmp_path / "ran"
+
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(mark),)
+
+    np.save(pickled := io.BytesIO(), np.array([Trap()]), allow_pickle=True)
+    formula = f"weight ~ I(age + np.save({str(mark)!r}, 1)) + (1 | id)"
+    for change in ({"members": {"beta.npy": pickled.getvalue()}}, {"formulas": [formula]}):
+        with pytest.raises(mlmm.ModelError, match="damaged"):
+            mlmm.load(altered(tmp_path / "fit", **change))
+    assert [path.name for path in tmp_path.iterdir()] == ["fit"]
