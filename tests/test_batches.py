@@ -162,3 +162,11 @@ def test_a_cluster_gives_the_same_results_when_a_worker_dies(sleep_fit):
     assert killed
     assert_array_equal(got.beta, want.beta)
     assert_array_equal(got.deviance, want.deviance)
+
+
+def test_concurrent_chunks_make_no_batched_lapack_calls(x64):
+    """Several such calls at once deadlock jaxlib's thread pool."""
+    for case in (Case(1, count=3), Case(1, "crossed", 1)):
+        batched = jax.jit(jax.vmap(case.model.estimate)).lower(np.stack([case.y] * 5)).as_text()
+        calls = re.findall(r'@lapack_\w+.*num_batch_dims = "(\d+)"', batched)
+        assert calls and set(calls) == {"0"}

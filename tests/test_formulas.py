@@ -159,10 +159,8 @@ def test_bad_formulas(formula, message):
         mlmm.Model(formula, DATA)
 
 
-PIECES = (
-    "y x n a g h 0 1 2 . + - * / : ^ | || ~ ( ) , = ' ` [ ] ! %in% 'u' TRUE I( log( offset(".split()
-)
-ATOMS = st.sampled_from("x n a b g 0 1 2 -1 0.5 1e999 'u' TRUE contr.sum c()".split())
+PIECES = [*"yxnagh012.+-*/:^|~(),='`[]!", "||", "%in%", "'u'", "TRUE", "I(", "log(", "offset("]
+ATOMS = st.sampled_from([*"xnabg012", "-1", "0.5", "1e999", "'u'", "TRUE", "contr.sum", "c()"])
 CALLS = st.sampled_from(sorted(x for x in mlmm.design.functions.FUNCTIONS if x[0] != "<"))
 OPERATORS = st.sampled_from(["+", "-", "*", "/", ":", "^", "|", "||", ",", "==", "%in%"])
 EXPRESSIONS = st.recursive(

@@ -83,7 +83,8 @@ def test_the_summary_accounts_for_lost_rows(data):
     data["w"] = 1.0
     data.loc[[5, 6], "w"], data.loc[9, "Subject"] = [0, np.nan], np.nan
     fit = mlmm.fit(FORMULA, data, weights="w")
-    reasons = "1 missing Reaction, 1 missing Days, 1 missing arm, 1 missing Subject, 1 missing w, 1 zero weight"
+    missing = [f"1 missing {name}" for name in ("Reaction", "Days", "arm", "Subject", "w")]
+    reasons = ", ".join([*missing, "1 zero weight"])
     assert f"Reaction lost 6 of 180 rows: {reasons}" in " ".join(fit.summary().split())
     assert fit.deviance == pytest.approx(mlmm.fit(FORMULA, data.dropna().query("w > 0")).deviance)
 

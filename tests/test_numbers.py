@@ -125,9 +125,9 @@ def test_no_fixed_columns_and_many(sleep):
     wide = mlmm.fit(
         "y ~ 0 + factor(visit) + (1 | g)",
         data := {
-            "y": np.sin(np.arange(600) ** 2) + np.arange(600) // 60,
-            "visit": np.arange(600) % 60,
-            "g": np.arange(600) // 60,
+            "y": np.sin(np.arange(1700) ** 2) + np.arange(1700) // 170,
+            "visit": np.arange(1700) % 170,
+            "g": np.arange(1700) // 170,
         },
     )
-    assert_allclose(wide.coefficients("normal").estimate, data["y"].reshape(10, 60).mean(0))
+    assert_allclose(wide.coefficients("normal").estimate, data["y"].reshape(10, 170).mean(0))

@@ -16,7 +16,27 @@ import mlmm_jax as mlmm
 from mlmm_jax.datasets import _simulated
 
 # A module may import its own layer and those before it.
-LAYERS = "_errors _runtime datasets design likelihood optimize inference results files _fitting _fit _fits _model _functions _compare report __init__ _command __main__".split()
+LAYERS = [
+    "_errors",
+    "_runtime",
+    "datasets",
+    "design",
+    "likelihood",
+    "optimize",
+    "inference",
+    "results",
+    "files",
+    "_fitting",
+    "_fit",
+    "_fits",
+    "_model",
+    "_functions",
+    "_compare",
+    "report",
+    "__init__",
+    "_command",
+    "__main__",
+]
 FORBIDDEN = dict.fromkeys(["likelihood", "optimize", "inference"], ("pandas", "formulaic")) | {
     "design": ("jax",)
 }

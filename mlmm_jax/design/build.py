@@ -13,7 +13,7 @@ from mlmm_jax.design.blocks import RandomTerm, assign_blocks
 from mlmm_jax.design.formula import Bar, Formula, columns_of
 from mlmm_jax.design.groups import Grouping, learn_groups
 from mlmm_jax.design.response import Response, learn_response, row_weights
-from mlmm_jax.design.table import Table
+from mlmm_jax.design.table import Table, select
 
 # Past these sizes a crossed model's exact Hessian costs more than the extra steps without it.
 _EXACT_DENSE_EFFECTS = 150
@@ -144,7 +144,10 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
     drafts = _draft_factors(responses, table, options.random == "independent")
     sizes = [draft.size for draft in drafts]
     limits.check(sum(sizes), limits.RANDOM_EFFECTS, "random effects per row", "Use fewer terms.")
-    codes, counts = [each.codes[position] for each in drafts], [len(x.grouping) for x in drafts]
+    codes, counts = (
+        [select(each.codes, position) for each in drafts],
+        [len(x.grouping) for x in drafts],
+    )
     order, crossed = layout.elimination_order(codes, counts, sizes)
     starts = np.cumsum([0, *(sizes[at] for at in order)])
     placed = [
@@ -171,23 +174,26 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
     )
 
     length = layout.padded_rows(len(position))
-    columns = np.zeros((len(owner) + len(fixed_owner), length))
-    y, offset, weights = np.zeros((3, length, len(responses)))
+    columns = layout.zeros((len(owner) + len(fixed_owner), length))
+    y, offset, weights = layout.zeros((3, length, len(responses)))
     fixed_transform = np.zeros((len(fixed_owner),) * 2)
     spots = [_spots(response, position) for response in responses]
     for at, (response, values, shift, matrix) in enumerate(learned):
-        y[spots[at], at], offset[spots[at], at] = values, shift
+        y[spots[at], at] = values
+        if response.formula.offsets:
+            offset[spots[at], at] = shift
         name = response.weights
         weights[spots[at], at] = table.columns[name].numbers()[response.rows] if name else 1
         first = sum(len(each.names) for each in responses[:at])
         own = slice(first, first + len(response.names))
         fixed_transform[own, own] = response.transform
         kept = matrix.values[response.kept] if response.aliased else matrix.values
-        columns[len(owner) :][own, spots[at]] = response.transform.T @ kept
+        _write(columns[len(owner) :][own], spots[at], response.transform, kept)
     random_transform = np.zeros((len(owner),) * 2)
     for draft, factor in zip(drafts, factors, strict=True):
-        for at, own, transform, whitened in _whiten_random(draft, factor, responses, table):
-            random_transform[own, own], columns[own, spots[at]] = transform, whitened
+        for at, own, transform, values in _whiten_random(draft, factor, responses, table):
+            random_transform[own, own] = transform
+            _write(columns[own], spots[at], transform, values)
 
     pattern = missing_pattern(weights[: len(position)]) if structure.correlated else position
     indexed = layout.lay_out(
@@ -195,7 +201,7 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
         [codes[at] for at in order],
         [counts[at] for at in order],
         [factors[at].name for at in order],
-        stratum[position],
+        select(stratum, position),
         pattern,
     )
     rows = Rows(columns, y, offset, weights, random_transform, fixed_transform, indexed)
@@ -227,6 +233,13 @@ def _spots(response: Response, position: np.ndarray) -> np.ndarray | slice:
     if len(response.rows) == len(position):
         return slice(len(position))
     return np.searchsorted(position, response.rows)
+
+
+def _write(target: np.ndarray, spots: Any, transform: np.ndarray, values: np.ndarray) -> None:
+    # Short pieces need no large temporary, and wake no BLAS threads to spin beside the fit.
+    for at in range(0, values.shape[1], whiten.PIECE):
+        own = slice(at, min(at + whiten.PIECE, values.shape[1]))
+        target[:, own if isinstance(spots, slice) else spots[own]] = transform.T @ values[:, own]
 
 
 def _draft_factors(responses: list[Response], table: Table, independent: bool) -> list[_Draft]:
@@ -271,15 +284,16 @@ def _place(
 def _whiten_random(
     draft: _Draft, factor: RandomFactor, responses: list[Response], table: Table
 ) -> list[tuple[int, slice, np.ndarray, np.ndarray]]:
-    """For each response in each block: its places, transform and whitened columns."""
+    """For each response in each block: its places, transform and columns."""
     found = []
     for block in draft.blocks:
         for at in dict.fromkeys(draft.terms[each].response for each in block):
             response = responses[at]
             own = [each for each in block if draft.terms[each].response == at]
-            values = np.concatenate([draft.terms[each].matrix.values for each in own])
+            parts = [draft.terms[each].matrix.values for each in own]
+            values = parts[0] if len(parts) == 1 else np.concatenate(parts)
             weights = row_weights(table, response.weights, response.rows)
-            kept, transform = whiten.whiten(whiten.triangle(values, weights))
+            kept, transform = whiten.whiten(whiten.triangle(parts, weights))
             if len(kept) < len(values):
                 names = [name for each in own for name in draft.terms[each].matrix.names]
                 raise ModelError(
@@ -288,7 +302,7 @@ def _whiten_random(
                     "the term's other columns. Take it out."
                 )
             first = factor.terms[own[0]].places[0]
-            found.append((at, slice(first, first + len(kept)), transform, transform.T @ values))
+            found.append((at, slice(first, first + len(kept)), transform, values))
     return found
 
 

@@ -57,12 +57,12 @@ class Encoder:
             cause = f"{':'.join(part.label for part in term)} has too many levels."
             limits.check(count, limits.FIXED_COLUMNS, "columns in one formula", cause)
             limits.check_memory(24.0 * count * len(rows), cause)
-            product, spelled = np.ones((1, len(rows))), [""]
+            product, spelled = np.broadcast_to(1.0, (1, len(rows))), [""]
             for part, own in zip(term, labels, strict=True):
                 block = values[part]
                 if (coding := self.codings[part]) is not None:
                     block = _contrasts(coding, part in full, centred).T[:, block]
-                product = (block[:, None] * product).reshape(len(block) * len(product), len(rows))
+                product = (block[:, None] * product).reshape(-1, len(rows)) if spelled[0] else block
                 spelled = [f"{old}:{new}" if old else new for new in own for old in spelled]
             columns.append(product)
             names += spelled if term else ["Intercept"]

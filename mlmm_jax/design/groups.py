@@ -86,7 +86,7 @@ def _parts(
         columns = [functions.labels(part.evaluate(table, rows, state)) for part in term]
     except TypeError:
         raise ModelError(f"{term_name(term)} cannot group rows. Name a column.") from None
-    parts = [sort_levels(column).coded() for column in columns]
+    parts = [(x.values, x.levels) for x in map(sort_levels, columns) if x.levels is not None]
     if any((codes < 0).any() for codes, _ in parts):
         raise ModelError(f"{term_name(term)} is blank or undefined in some rows. Mark it missing.")
     return parts
@@ -97,11 +97,13 @@ def learn_groups(term: Term, table: Table, needed: np.ndarray) -> tuple[Grouping
     rows = np.flatnonzero(table.complete(columns_of([term])))
     state: dict[Any, Any] = {}
     parts = _parts(term, table, rows, state)
-    combined, example = combine([codes for codes, _ in parts])
+    combined, members = parts[0][0], np.arange(len(parts[0][1]))[None]
+    if len(parts) > 1:
+        combined, example = combine([codes for codes, _ in parts])
+        members = np.array([codes[example] for codes, _ in parts])
     if not needed.all():
-        seen = np.bincount(combined[needed[rows]], minlength=len(example)) > 0
-        combined, example = np.where(seen, np.cumsum(seen) - 1, ABSENT)[combined], example[seen]
-    members = np.array([codes[example] for codes, _ in parts])
+        seen = np.bincount(combined[needed[rows]], minlength=members.shape[1]) > 0
+        combined, members = np.where(seen, np.cumsum(seen) - 1, ABSENT)[combined], members[:, seen]
     grouping = Grouping(term, tuple(levels for _, levels in parts), members, state)
     if len(grouping) < 2:
         raise ModelError(
@@ -110,6 +112,8 @@ def learn_groups(term: Term, table: Table, needed: np.ndarray) -> tuple[Grouping
         )
     for part, levels in zip(term, grouping.levels, strict=True):
         text.warn_of_twins(part.label, levels)
+    if len(rows) == len(table):
+        return grouping, combined
     codes = np.full(len(table), ABSENT)
     codes[rows] = combined
     return grouping, codes

@@ -7,6 +7,7 @@ import numpy as np
 from mlmm_jax._errors import ModelError, warn
 from mlmm_jax.design.build import Design, RandomFactor
 from mlmm_jax.design.groups import combine
+from mlmm_jax.design.table import select
 
 # Relative size under which a sum of squares is rounding error.
 _ROUNDING = 1e-11
@@ -19,7 +20,7 @@ def check_identified(design: Design) -> list[str]:
     _refuse_twin_responses(design)
     notes = [note for factor in design.factors for note in _check_factor(design, factor)]
     count = len(design.position)
-    codes = design.eliminated[0].codes[design.position]
+    codes = select(design.eliminated[0].codes, design.position)
     sample = np.flatnonzero(codes <= len(design.eliminated[0].grouping) * _SAMPLE // count)
     if len(sample) in (0, count) or _confounded(design, sample):
         tangled = _confounded(design, np.arange(count))
@@ -39,9 +40,9 @@ def check_identified(design: Design) -> list[str]:
 
 
 def _refuse_twin_responses(design: Design) -> None:
-    y, used = design.rows.y.T, design.rows.weights.T > 0
+    y, weights = design.rows.y.T, design.rows.weights.T
     for first, second in combinations(range(len(y)), 2):
-        both = np.flatnonzero(used[first] & used[second])
+        both = np.flatnonzero(np.logical_and(weights[first], weights[second]))
         pair = np.array([first, second])
         if len(both) < 5 or not all(_collinear(y[np.ix_(pair, x)]) for x in (both[:_SAMPLE], both)):
             continue
@@ -63,8 +64,9 @@ def _check_factor(design: Design, factor: RandomFactor) -> list[str]:
     rows, structure = design.rows, design.structure
     for term in factor.terms:
         response = design.responses[term.response]
-        codes = factor.codes[response.rows]
-        groups = np.count_nonzero(np.bincount(codes))
+        codes = select(factor.codes, response.rows)
+        everyone = len(codes) == len(factor.codes)
+        groups = len(factor.grouping) if everyone else np.count_nonzero(np.bincount(codes))
         if (
             groups == len(codes)
             and () in term.bar.terms

@@ -1,6 +1,8 @@
 """Find how the grouping factors nest or cross, and index the rows accordingly."""
 
+import math
 from itertools import count, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from mlmm_jax.design.groups import ABSENT, combine
 _STEPS = (128, 176, 256, 352, 448, 704)
 _FEWEST_GROUPS = 72
 _FEWEST_ROWS = 704
+_ALIGNMENT = 64
+_LONG = 20_000
 _PAIRS_AT_ONCE = 2**21
 # With more than this share of all possible links, one matrix product beats a list of pairs.
 _DENSE_LINKS = 0.1
@@ -32,11 +36,25 @@ def padded_rows(size: int) -> int:
     return padded_size(size, _FEWEST_ROWS)
 
 
+def _closely_padded(size: int) -> int:
+    """For a crossed model's long arrays, which every evaluation reads in full."""
+    step = 2 ** (size.bit_length() - 4)
+    return padded_rows(size) if size < _LONG else -(-size // step) * step
+
+
+def zeros(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
+    """Zeros at an address that JAX on a CPU can use without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
 def pad(values: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
     """Extend one axis with zeros. Integers become 32-bit, which halves the index traffic."""
     shape = list(values.shape)
     shape[axis] = size
-    padded = np.zeros(shape, np.int32 if values.dtype.kind in "iu" else values.dtype)
+    padded = zeros(tuple(shape), np.int32 if values.dtype.kind in "iu" else values.dtype)
     padded[tuple(map(slice, values.shape))] = values
     return padded
 
@@ -58,7 +76,7 @@ def nest(codes: list[np.ndarray], counts: list[int]) -> list[np.ndarray] | None:
         parent[orphans] = counts[outer] + np.arange(len(orphans))
         counts[outer] += len(orphans)
         codes[outer] = np.where(known, parent[codes[inner]], codes[outer])
-    above = np.zeros_like(codes[0])
+    above = np.zeros(len(codes[0]), dtype=np.int64)
     for at in reversed(range(len(codes))):
         absent = codes[at] == ABSENT
         if absent.any():
@@ -94,7 +112,7 @@ def lay_out(
         unit_group = [each[example] for each in codes]
         # Dense work is cubic in the groups, so those factors are padded only a little.
         sizes = [padded_size(counts[0]), *(-(-each // 16) * 16 for each in counts[1:])]
-        units = padded_rows(len(example))
+        units = _closely_padded(len(example))
         parents = []
     else:
         unit = nested[0]
@@ -160,7 +178,7 @@ def _links(
     level = np.repeat(unit_group[1:], structure.factor_sizes[1:], axis=0)
     column, group = np.broadcast_arrays(np.arange(len(level))[:, None], unit_group[0])
     link, example = combine([group.ravel(), column.ravel(), level.ravel()])
-    size = padded_rows(len(example) + 1)
+    size = _closely_padded(len(example) + 1)
     group, column, levels = (
         pad(np.r_[0, x.ravel()[example]], size) for x in (group, column, level)
     )
@@ -172,7 +190,7 @@ def _links(
         total = int(partners.sum())
         limits.check_memory(held + 32.0 * total, cause)
         pieces = -(-total // _PAIRS_AT_ONCE)
-        length = padded_rows(-(-total // pieces))
+        length = _closely_padded(-(-total // pieces))
         first = np.repeat(np.arange(1, len(own) + 1, dtype=np.int32), partners)
         shift = np.arange(1, len(own) + 1) - (np.cumsum(partners) - partners)
         second = np.arange(total) + np.repeat(shift, partners)

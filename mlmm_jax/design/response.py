@@ -96,7 +96,8 @@ def learn_response(
         raise ModelError(f"Response {name!r} is constant, at {y[0]:g}: there is nothing to model.")
     matrix = encoder.matrix(formula.fixed, table, rows)
     root = whiten.triangle(
-        np.vstack([matrix.values, y - offset]), row_weights(table, weights, rows)
+        [matrix.values, (y - offset if formula.offsets else y)[None]],
+        row_weights(table, weights, rows),
     )
     kept, transform = whiten.whiten(root[:, :-1])
     aliased = [each for at, each in enumerate(matrix.names) if at not in kept]

@@ -15,6 +15,11 @@ _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "em
 _DATE_OBJECTS = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
 
 
+def select(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`values[rows]` for distinct rows in ascending order, with no copy if that is all of them."""
+    return values if len(rows) == len(values) else values[rows]
+
+
 @dataclass(frozen=True)
 class Column:
     """Numbers in `values`; or, with `levels`, codes into them, where -1 is missing."""
@@ -25,11 +30,13 @@ class Column:
     levels: np.ndarray | None = None
 
     def missing(self) -> np.ndarray:
-        return np.isnan(self.values) if self.levels is None else self.values < 0
+        if self.levels is not None:
+            return self.values < 0
+        whole = self.values.dtype.kind != "f"
+        return np.zeros(len(self.values), dtype=bool) if whole else np.isnan(self.values)
 
     def take(self, rows: np.ndarray) -> "Column":
-        """The given rows, which must be in ascending order."""
-        return self if len(rows) == len(self.values) else replace(self, values=self.values[rows])
+        return replace(self, values=select(self.values, rows))
 
     def numbers(self) -> np.ndarray:
         if self.levels is None:
@@ -38,12 +45,20 @@ class Column:
 
     def labels(self) -> "Column":
         """The column in coded form, with only the levels that occur."""
+        if self.levels is None and self.values.dtype.kind == "i" and len(self.values):
+            low, high = int(self.values.min()), int(self.values.max())
+            if high - low < 4 * len(self.values):
+                # Counting a narrow range of whole numbers is several times faster than hashing.
+                codes = np.subtract(self.values, low, dtype=np.int64)
+                return replace(self, values=codes, levels=low + np.arange(high - low + 1)).labels()
         if self.levels is None:
             codes, levels = pd.factorize(self.values, sort=True)
             if np.all(np.abs(levels) < 2**53) and np.all(levels == np.floor(levels)):
                 levels = levels.astype(np.int64)
             return replace(self, values=codes, levels=levels)
-        seen = np.bincount(self.values + 1, minlength=len(self.levels) + 1)[1:] > 0
+        seen = np.zeros(len(self.levels) + 1, dtype=bool)
+        seen[self.values] = True
+        seen = seen[:-1]
         if seen.all():
             return self
         codes = np.append(np.cumsum(seen) - 1, -1)[self.values]

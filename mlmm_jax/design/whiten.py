@@ -7,7 +7,7 @@ import numpy as np
 # A column is aliased when earlier ones leave less than this share of its length. Exact aliasing
 # leaves about 1e-15, and the cube of a calendar year about 1e-8.
 ALIASED = 1e-11
-_PIECE = 8192
+PIECE = 8192
 
 
 class Whitening(NamedTuple):
@@ -22,15 +22,15 @@ def upper(tall: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(tall, mode="r"))
 
 
-def triangle(columns: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """The R for which RᵀR is the weighted mean product of these (columns, rows)."""
-    tall = (columns if weights is None else columns * np.sqrt(weights)).T
-    step = max(_PIECE, 8 * len(columns))
-    if len(tall) > step:
-        # Pieces that fit in the cache are several times faster than one tall factorisation.
-        pieces = [upper(tall[at : at + step]) for at in range(0, len(tall), step)]
-        tall = np.concatenate(pieces)
-    return upper(tall) / np.sqrt(columns.shape[1])
+def triangle(blocks: list[np.ndarray], weights: np.ndarray | None) -> np.ndarray:
+    """The R for which RᵀR is the weighted mean product of these (columns, rows) blocks."""
+    rows, step = blocks[0].shape[1], max(PIECE, 8 * sum(map(len, blocks)))
+    # Pieces that fit in the cache are several times faster than one tall factorisation.
+    pieces = []
+    for own in (slice(at, at + step) for at in range(0, rows, step)):
+        piece = np.concatenate([block[:, own] for block in blocks])
+        pieces.append(upper((piece if weights is None else piece * np.sqrt(weights[own])).T))
+    return (pieces[0] if len(pieces) == 1 else upper(np.concatenate(pieces))) / np.sqrt(rows)
 
 
 def whiten(root: np.ndarray) -> Whitening:

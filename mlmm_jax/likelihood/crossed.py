@@ -56,7 +56,7 @@ def eliminate(
         """From Zᵀv by unit: Zᵀv and ZᵀV⁻¹v by factor, and the first factor's log determinants."""
         near = small.add_up(right[:, first], group, groups)
         far = small.add_up(right[:, lead:].reshape(len(right), -1), unit_effect.ravel(), total)
-        passed = (small.pick(near, links.group) * absorbed).sum(1)
+        passed = small.multiply(absorbed[:, None], small.pick(near, links.group))[:, 0]
         outer = dense.solve(
             product, factorization, (far - small.add_up(passed, link_effect, total)).T
         )
@@ -68,7 +68,7 @@ def eliminate(
         return [near, *by_factor(far)], [own, *scores], logs
 
     def apply(effects: Array) -> tuple[Array, ...]:
-        return tuple(solve((effects[:, :, None] * products[:size]).sum(1))[1])
+        return tuple(solve(small.multiply(products[:size], effects))[1])
 
     sums, scores, logs = solve(products[size:])
     modes = map(small.left_multiply, covariances, scores)
@@ -92,7 +92,7 @@ def _explained(
         values = (small.pick(coupling, pair[0]) * small.pick(absorbed, pair[1])).sum(0)
         places = small.pick(effect, pair[0]) * total + small.pick(effect, pair[1])
         values = jnp.where(pair[0] == pair[1], values / 2, values)
-        return half.at[places].add(values, mode="promise_in_bounds"), None
+        return small.add_rows(half, values, places), None
 
     half = jnp.zeros(total * total)
     if len(links.pairs) == 1:

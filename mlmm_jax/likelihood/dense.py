@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+
+from mlmm_jax.likelihood import lapack
 
 _SMALLEST_ROOT = 1e-30
 # Under this size, splitting a triangle to skip its zeros no longer pays for the extra calls.
@@ -26,17 +27,17 @@ def factorize(products: Array, variances: Array) -> Factorization:
     products, variances = lax.stop_gradient((products, variances))
     scale = jnp.sqrt(variances).clip(_SMALLEST_ROOT)
     middle = products * scale * scale[:, None] + jnp.eye(len(scale))
-    return Factorization(lax.linalg.cholesky(middle.T, symmetrize_input=False), scale)
+    return Factorization(lapack.cholesky(middle), scale)
 
 
 def solve(product: Array, factorization: Factorization, right: Array) -> Array:
     """(I + product)⁻¹ right, where `product` is AΓ."""
-    root, scale = (factorization.lower, True), factorization.scale[:, None]
+    root, scale = factorization.lower, factorization.scale[:, None]
     return lax.custom_linear_solve(
         lambda x: x + product @ x,
         right,
-        lambda _, x: cho_solve(root, x * scale) / scale,
-        lambda _, x: cho_solve(root, x / scale) * scale,
+        lambda _, x: lapack.cholesky_solve(root, x * scale) / scale,
+        lambda _, x: lapack.cholesky_solve(root, x / scale) * scale,
     )
 
 
@@ -65,7 +66,7 @@ def _inverse_transposed_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Arr
 def _triangular_inverse(lower: Array) -> Array:
     size, half = len(lower), len(lower) // 2
     if size < _SPLIT:
-        return solve_triangular(lower, jnp.eye(size), lower=True)
+        return lapack.triangular_inverse(lower)
     top, bottom = _triangular_inverse(lower[:half, :half]), _triangular_inverse(lower[half:, half:])
     corner = -bottom @ (lower[half:, :half] @ top)
     return jnp.block([[top, jnp.zeros((half, size - half))], [corner, bottom]])

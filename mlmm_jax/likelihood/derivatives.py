@@ -117,7 +117,7 @@ def _one_factor(structure: Structure, statistics: Statistics, point: Point) -> D
     if structure.reml and structure.fixed_size:
         fixed = solved[: structure.fixed_size]
         spread = small.right_multiply(fixed, found.vcov)
-        leverage = (fixed[:, :, None] * spread[:, None]).sum(0)
+        leverage = small.multiply(fixed, spread.swapaxes(0, 1))
         trace, outer = trace - leverage, outer + leverage
         change = _entries(structure, _outer_sums(spread * weight, fixed).transpose(1, 3, 0, 2))
         through_vcov = jnp.tensordot(change, change, ((1, 2), (2, 1)))

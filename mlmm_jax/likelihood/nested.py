@@ -28,7 +28,7 @@ def eliminate(
         log_determinant += (logs * weight).sum()
         schur -= small.inner(own[-side:] * weight, modes[-side:])
         if at < len(layout.parent):
-            explained = (modes[:, None] * own[None, size:-side]).sum(2)
+            explained = small.multiply(own[size:-side].swapaxes(0, 1), modes)
             groups = len(layout.present[at + 1])
             products = small.add_up(products[size:, size:] - explained, layout.parent[at], groups)
     schur = (schur + schur.T) / 2

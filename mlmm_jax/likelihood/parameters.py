@@ -146,6 +146,15 @@ def join_vector(structure: Structure, factor: Array, residual: Array) -> Array:
 
 def _triangle_and_rows(matrix: Array) -> tuple[Array, Array]:
     """Write a wide matrix as a lower triangle with a positive diagonal times orthonormal rows."""
-    columns, upper = jnp.linalg.qr(matrix.T)
-    sign = jnp.where(jnp.diagonal(upper) < 0, -1.0, 1.0)
-    return upper.T * sign + _TINY * np.eye(len(sign)), columns.T * sign[:, None]
+
+    def orthogonalize(rows: Array, at: Any) -> tuple[Array, Array]:
+        # Gram-Schmidt, three times over, keeps the rows orthogonal however small the remainder.
+        row, shares = matrix[at], jnp.zeros(len(matrix))
+        for _ in range(3):
+            along = rows @ row
+            row, shares = row - along @ rows, shares + along
+        length = jnp.sqrt(row @ row + _TINY**2)
+        return rows.at[at].set(row / length), shares.at[at].set(length)
+
+    rows, triangle = lax.scan(orthogonalize, jnp.zeros_like(matrix), np.arange(len(matrix)))
+    return triangle, rows

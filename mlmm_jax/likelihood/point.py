@@ -9,11 +9,13 @@ singular. *Chart* coordinates add to its Cholesky factor, so they never leave th
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from mlmm_jax.design.arrays import Structure
+from mlmm_jax.likelihood import lapack
 
 # An eigenvalue under this is zero: the definition of a singular fit.
 SINGULAR = 1e-8
@@ -73,7 +75,7 @@ def by_block(
     for size in sorted({stop - start for start, stop in structure.blocks}):
         index = np.array([range(*ends) for ends in structure.blocks if ends[1] - ends[0] == size])
         square = index[:, :, None], index[:, None, :]
-        found = decompose(matrix[square])
+        found = jax.vmap(decompose)(matrix[square])
         vectors, values = vectors.at[square].set(found[0]), values.at[index].set(found[1])
     return vectors, values
 
@@ -81,10 +83,10 @@ def by_block(
 def diagonalize(structure: Structure, point: Point) -> tuple[Array, Array]:
     """The covariance's eigenvectors, and its eigenvalues in descending order within each block."""
 
-    def decompose(blocks: Array) -> tuple[Array, Array]:
-        if blocks.shape[-1] == 1:
-            return jnp.ones_like(blocks), blocks[..., 0]
-        vectors, values = lax.linalg.eigh(-blocks, symmetrize_input=False)
+    def decompose(block: Array) -> tuple[Array, Array]:
+        if len(block) == 1:
+            return jnp.ones_like(block), block[0]
+        vectors, values = lapack.eigh(-block)
         return vectors, -values
 
     vectors, values = by_block(structure, point.covariance, decompose)
@@ -94,11 +96,10 @@ def diagonalize(structure: Structure, point: Point) -> tuple[Array, Array]:
 def from_factor(structure: Structure, factor: Array, residual: Array) -> Point:
     """The point with covariance `factor @ factor.T`, differentiable to any order."""
 
-    def decompose(blocks: Array) -> tuple[Array, Array]:
-        if blocks.shape[-1] == 1:
-            return jnp.ones_like(blocks), blocks[..., 0]
-        vectors, values, _ = jnp.linalg.svd(blocks)
-        return vectors, values
+    def decompose(block: Array) -> tuple[Array, Array]:
+        if len(block) == 1:
+            return jnp.ones_like(block), block[0]
+        return lapack.left_singular(block)
 
     # The deviance is the same in any basis, so the basis needs no derivative.
     basis, _ = by_block(structure, lax.stop_gradient(jnp.nan_to_num(factor)), decompose)

@@ -1,5 +1,6 @@
 """Algebra on many small matrices, stored as (columns, rows, groups) to vectorise over groups."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,7 +10,9 @@ from jax import Array, lax
 
 # Up to this size, written-out sums fuse into one loop; past it, library calls are faster.
 _UNROLLED = 6
-_SWEPT = 48
+_SWEPT = 160
+# A written-out solve runs faster than a loop, but its compile time grows with the cube.
+_WRITTEN_OUT = 2
 
 
 def identity(size: int) -> np.ndarray:
@@ -26,6 +29,15 @@ def left_multiply(matrix: Array, stack: Array) -> Array:
     return sum(terms, next(terms))
 
 
+def multiply(left: Array, right: Array) -> Array:
+    """`left @ right` for each group."""
+    size = len(left)
+    if size > _UNROLLED:
+        return (right[:, :, None] * left).sum(1)
+    terms = (right[:, at, None] * left[at] for at in range(size))
+    return sum(terms, next(terms))
+
+
 def right_multiply(stack: Array, matrix: Array) -> Array:
     """`each @ matrix`, for one matrix shared by all groups."""
     return jnp.tensordot(matrix, stack, (0, 0))
@@ -33,7 +45,8 @@ def right_multiply(stack: Array, matrix: Array) -> Array:
 
 def inner(left: Array, right: Array) -> Array:
     """The sum over groups of `leftᵀ @ right`."""
-    return lax.dot_general(left, right, (((1, 2), (1, 2)), ((), ())))
+    flat = (each.reshape(len(each), each.shape[1] * each.shape[2]) for each in (left, right))
+    return jnp.inner(*flat)
 
 
 def add_up(stack: Array, group: Array | np.ndarray, count: int) -> Array:
@@ -43,7 +56,13 @@ def add_up(stack: Array, group: Array | np.ndarray, count: int) -> Array:
 
 def sum_rows(values: Array, group: Array | np.ndarray, count: int) -> Array:
     """Sum the first axis into `count` groups."""
-    return jax.ops.segment_sum(values, group, count, mode="promise_in_bounds")
+    return add_rows(jnp.zeros((count, *values.shape[1:])), values, group)
+
+
+def add_rows(sums: Array, values: Array, group: Array | np.ndarray) -> Array:
+    """Add each row of `values` to its group's row of `sums`."""
+    axes = lax.ScatterDimensionNumbers(tuple(range(1, values.ndim)), (0,), (0,))
+    return lax.scatter_add(sums, group[:, None], values, axes, mode="promise_in_bounds")
 
 
 def pick(stack: Array, group: Array | np.ndarray) -> Array:
@@ -59,8 +78,8 @@ def solve(system: Array, right: Array) -> tuple[Array, Array]:
     elimination, since an explicit inverse loses every digit at large variance ratios.
     """
     size = len(system)
-    if size == 1:
-        return right / system, jnp.log(system[0, 0])
+    if size <= _WRITTEN_OUT:
+        return _solve_written_out(system, right)
 
     def eliminate(both: Array, at: Any) -> tuple[Array, Array]:
         column = lax.dynamic_index_in_dim(both, at, 0, allow_negative_indices=False)
@@ -70,6 +89,24 @@ def solve(system: Array, right: Array) -> tuple[Array, Array]:
 
     both, pivots = lax.scan(eliminate, jnp.concatenate([system, right]), np.arange(size))
     return both[size:], jnp.log(pivots).sum((0, 1, 2))
+
+
+def _solve_written_out(system: Array, right: Array) -> tuple[Array, Array]:
+    size = len(system)
+    entries = [[system[column, row] for column in range(size)] for row in range(size)]
+    rows = [right[:, row] for row in range(size)]
+    for at in range(size):
+        for below in range(at + 1, size):
+            ratio = entries[below][at] / entries[at][at]
+            entries[below] = [
+                x - ratio * y for x, y in zip(entries[below], entries[at], strict=True)
+            ]
+            rows[below] -= ratio * rows[at]
+    for at in reversed(range(size)):
+        for later in range(at + 1, size):
+            rows[at] -= entries[at][later] * rows[later]
+        rows[at] *= 1 / entries[at][at]
+    return jnp.stack(rows, 1), jnp.log(math.prod(entries[at][at] for at in range(size)))
 
 
 def sweep(matrix: Array, count: int) -> tuple[Array, Array]:

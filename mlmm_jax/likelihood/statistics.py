@@ -1,5 +1,6 @@
 """Touch the rows once: reduce them to the cross-products that every evaluation reads."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -12,6 +13,10 @@ from mlmm_jax.likelihood import small
 
 # Up to this many cells, a masked matrix product per cell beats adding up outer products.
 _FEW_CELLS = 32
+_LONGEST_PIECE = 20_000
+
+# Gives the current piece of an array, along the axis that holds its rows.
+Take = Callable[[Any, int], Any]
 
 
 class Statistics(NamedTuple):
@@ -67,65 +72,61 @@ def reduce_rows(
     A `Point` is relative to the weights' scale, so more rows for the same point must be given it.
     """
     layout, size, fixed = rows.layout, structure.random_size, structure.fixed_size
-    owner = structure.owner
-    used = rows.weights != 0
-    scale = (
-        lax.stop_gradient(rows.weights.sum(0) / used.sum(0))
-        if weight_scale is None
-        else weight_scale
-    )
-    weights = jnp.where(used, rows.weights / scale, 1.0)
-    root = jnp.where(used, jnp.sqrt(weights), 0.0)
-    y = jnp.where(used, rows.y - rows.offset, 0.0) * root
-    columns = rows.columns * root.T[owner[: size + fixed]]
-
-    # Any coefficients give the same deviance; these keep a large mean out of the sums of squares.
-    own = owner[size : -structure.responses, None] == np.arange(structure.responses)
-    plain = lax.stop_gradient(jnp.concatenate([columns[size:], y.T]))
+    owner, cells = structure.owner, len(layout.cell_stratum)
     same = owner[size:, None] == owner[size:]
-    swept, _ = small.sweep(jnp.where(same, plain @ plain.T, 0.0), fixed)
-    coefficients = jnp.where(own, swept[:fixed, fixed:], 0.0)
-    every = jnp.concatenate([columns, y.T - coefficients.T @ columns[size:]])
-
-    multiplier: Array | float = 1.0
+    scale = weight_scale
+    if scale is None:
+        scale = lax.stop_gradient(rows.weights.sum(0) / (rows.weights != 0).sum(0))
     by_factor: tuple[Array, ...] | None = None
     if group_weights is not None:
         by_factor = (group_weights,)
         for parent in reversed(layout.parent):
             by_factor = (by_factor[0][parent], *by_factor)
-        multiplier = by_factor[0][layout.record_unit][layout.record]
-    left, right, _ = _entries(structure)
-    products = small.sum_rows(
-        (every[left] * every[right]).T, layout.record, len(layout.record_unit)
-    )
-    side, counted = every[size:], used.T * multiplier
-    cells = len(layout.cell_stratum)
-    if cells == 1:
-        products = _expand(structure, products)
-        totals = ((side * multiplier) @ side.T)[:, :, None]
-        counts, observed = counted.sum(1, keepdims=True), used.any(0)[:, None]
-    else:
-        cell = layout.record_cell[layout.record]
-        counts = small.add_up(counted, cell, cells)
-        observed = small.add_up(used.T * 1.0, cell, cells) > 0
-        if cells <= _FEW_CELLS:
-            totals = lax.map(
-                lambda at: (side * multiplier * (cell == at)) @ side.T, np.arange(cells)
-            )
-            totals = jnp.moveaxis(totals, 0, -1)
-        else:
-            totals = small.add_up(side[:, None] * side * multiplier, cell, cells)
-    if not structure.correlated:
-        totals = jnp.where(same[:, :, None], totals, 0.0)
 
-    constant = (counted * (np.log(2 * np.pi) - jnp.log(weights.T))).sum()
+    by_record = None if by_factor is None else by_factor[0][layout.record_unit]
+
+    def add_plain(total: Array, take: Take) -> Array:
+        side = _weighted_columns(structure, rows, scale, take)[0][size:]
+        return total + side @ side.T
+
+    # Any coefficients give the same deviance; these keep a large mean out of the sums of squares.
+    plain = lax.stop_gradient(_over_pieces(add_plain, jnp.zeros(same.shape), len(rows.y)))
+    swept, _ = small.sweep(jnp.where(same, plain, 0.0), fixed)
+    coefficients = jnp.where(same[:fixed, fixed:], swept[:fixed, fixed:], 0.0)
+    left, right, _ = _entries(structure)
+
+    def add(sums: tuple[Array, ...], take: Take) -> tuple[Array, ...]:
+        every, used, weights = _weighted_columns(structure, rows, scale, take)
+        columns, y = jnp.split(every, [size + fixed])
+        every = jnp.concatenate([columns, y - coefficients.T @ columns[size:]])
+        record, side = take(layout.record, 0), every[size:]
+        multiplier = 1.0 if by_record is None else by_record[record]
+        counted = used * multiplier
+        # The barrier keeps XLA from transposing the many products in place of the few columns.
+        by_row = lax.optimization_barrier(every.T)
+        products = small.add_rows(sums[0], by_row[:, left] * by_row[:, right], record)
+        tallies = jnp.stack([counted, used * 1.0])
+        if cells == 1:
+            totals = ((side * multiplier) @ side.T)[:, :, None]
+            tallies = tallies.sum(2, keepdims=True)
+        else:
+            cell = small.pick(jnp.asarray(layout.record_cell), record)
+            totals = _totals_by_cell(side * multiplier, side, cell, cells)
+            tallies = small.add_up(tallies, cell, cells)
+        constant = (counted * jnp.log(2 * np.pi / weights)).sum()
+        return products, sums[1] + totals, sums[2] + tallies, sums[3] + constant
+
+    records = len(layout.record_unit)
+    shapes = [(records, len(left)), (*same.shape, cells), (2, structure.responses, cells), ()]
+    empty = tuple(map(jnp.zeros, shapes))
+    products, totals, (counts, values), constant = _over_pieces(add, empty, len(rows.y))
     if structure.reml:
         constant -= jnp.log(2 * np.pi * jnp.diagonal(rows.fixed_transform) ** 2).sum()
     return Statistics(
-        products,
-        totals,
+        _expand(structure, products) if cells == 1 else products,
+        totals if structure.correlated else jnp.where(same[:, :, None], totals, 0.0),
         counts,
-        observed,
+        values > 0,
         by_factor,
         constant,
         coefficients.sum(1),
@@ -134,6 +135,41 @@ def reduce_rows(
         jnp.asarray(rows.fixed_transform),
         layout._replace(record=layout.record[:0]),
     )
+
+
+def _over_pieces(add: Callable[[Any, Take], Any], sums: Any, length: int) -> Any:
+    """Add up the rows in pieces that fit in the cache, which also bounds the memory."""
+    piece = length
+    while piece > _LONGEST_PIECE and piece % 10 == 0:
+        piece //= 10
+    if piece == length:
+        return add(sums, lambda array, axis: array)
+
+    def step(at: Any, sums: Any) -> Any:
+        return add(
+            sums, lambda array, axis: lax.dynamic_slice_in_dim(array, at * piece, piece, axis)
+        )
+
+    return lax.fori_loop(0, length // piece, step, sums)
+
+
+def _weighted_columns(
+    structure: Structure, rows: Rows, scale: Array, take: Take
+) -> tuple[Array, Array, Array]:
+    """[Z X y] times the root of the weights, with which cells are used and their weights."""
+    y, offset, weights = (take(each, 0).T for each in (rows.y, rows.offset, rows.weights))
+    used = weights != 0
+    weights = jnp.where(used, weights / scale[:, None], 1.0)
+    root = jnp.where(used, jnp.sqrt(weights), 0.0)
+    columns = jnp.concatenate([take(rows.columns, 1), jnp.where(used, y - offset, 0.0)])
+    return columns * root[structure.owner], used, weights
+
+
+def _totals_by_cell(left: Array, right: Array, cell: Array, cells: int) -> Array:
+    if cells > _FEW_CELLS:
+        return small.add_up(left[:, None] * right, cell, cells)
+    totals = lax.map(lambda at: (left * (cell == at)) @ right.T, np.arange(cells))
+    return jnp.moveaxis(totals, 0, -1)
 
 
 def residual_counts(structure: Structure, statistics: Statistics) -> Array:

@@ -15,12 +15,12 @@ from mlmm_jax.optimize.solve import Optimum, Start, fit_rows
 
 Varied = Literal["y", "rows", "group_weights", "start"]
 
-# A chunk waits for its slowest member, so on a CPU small ones are faster.
-_CPU_CHUNK = 4
+# A chunk waits for its slowest member, so on a CPU it is only as large as the cache holds.
+_CPU_CHUNK = 16
+_CACHE_BYTES = 1.6e7
 _ACCELERATOR_CHUNK = 256
 _CHUNK_BYTES = 2.5e8
-# Past this many parameters, one fit fills the vector units, and jaxlib's batched LAPACK calls
-# start to share out work in a way that can deadlock when several run at once.
+# Past this many parameters, one fit fills the vector units by itself.
 _WIDE = 30
 _SECONDS_BEFORE_PROGRESS = 5.0
 
@@ -71,11 +71,11 @@ def _bytes_per_fit(structure: Structure, rows: Rows) -> float:
 
 
 def chunk_size(structure: Structure, rows: Rows) -> int:
-    most = _ACCELERATOR_CHUNK
+    most, budget = _ACCELERATOR_CHUNK, _CHUNK_BYTES
     if _devices()[0].platform == "cpu":
         narrow = max(structure.size, structure.fixed_size) <= _WIDE and not structure.crossed
-        most = _CPU_CHUNK if narrow else 1
-    return int(np.clip(_CHUNK_BYTES // _bytes_per_fit(structure, rows), 1, most))
+        most, budget = _CPU_CHUNK if narrow else 1, _CACHE_BYTES
+    return int(np.clip(budget // _bytes_per_fit(structure, rows), 1, most))
 
 
 def fit_batch(

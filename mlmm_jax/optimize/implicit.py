@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from mlmm_jax.design.arrays import Structure
+from mlmm_jax.likelihood import small
 from mlmm_jax.likelihood.derivatives import along_each
 from mlmm_jax.likelihood.deviance import evaluate
 from mlmm_jax.likelihood.point import Point, free_coordinates, move
@@ -38,4 +39,4 @@ def _follow_jvp(structure: Structure, primals: tuple, tangents: tuple) -> tuple[
     _, push = jax.jvp(partial(slope, step), (statistics,), (tangents[0],))
     free = free_coordinates(structure, optimum)
     hessian = jnp.where(free & free[:, None], hessian, unit)
-    return step, -jnp.linalg.inv(hessian) @ jnp.where(free, push, 0.0)
+    return step, small.sweep(hessian, structure.size)[0] @ jnp.where(free, push, 0.0)

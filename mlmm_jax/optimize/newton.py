@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from mlmm_jax.design.arrays import Structure
+from mlmm_jax.likelihood import lapack
 from mlmm_jax.likelihood.derivatives import Derivatives, in_chart, split_slope
 from mlmm_jax.likelihood.point import Point, diagonal_point, diagonalize, move
 from mlmm_jax.likelihood.statistics import Statistics, group_counts
@@ -61,7 +62,7 @@ def newton_step(
     least = (1e-2 * expected + floor)[structure.entries[0]]
     least = jnp.concatenate([least, np.full(len(point.residual), 1e-2)])
     unit = lax.rsqrt(jnp.abs(jnp.diagonal(hessian)) + least)
-    vectors, values = lax.linalg.eigh(hessian * unit * unit[:, None], symmetrize_input=False)
+    vectors, values = lapack.eigh(hessian * unit * unit[:, None])
     along = (gradient * unit) @ vectors
     size = jnp.abs(values) + _FLAT
     length = jnp.abs(along) / (size + damping)
