@@ -126,8 +126,8 @@ import jax, numpy as np, mlmm_jax as mlmm
 used, fetch = set(), jax.device_get
 fit = mlmm.fit({SLEEP!r}, mlmm.datasets.load("sleepstudy"))
 jax.device_get = lambda found: used.update(found.deviance.devices()) or fetch(found)
-fits = fit.model.fit_many(fit.model.y * np.arange(1, 25)[:, None, None])
-np.testing.assert_allclose(fits.sigma[:, 0], fit.sigma.iloc[0] * np.arange(1, 25))
+fits = fit.model.fit_many(fit.model.y * np.arange(1, 50)[:, None, None])
+np.testing.assert_allclose(fits.sigma[:, 0], fit.sigma.iloc[0] * np.arange(1, 50))
 print(len(used))
 """
     done = run_python("-c", script, JAX_NUM_CPU_DEVICES="3")

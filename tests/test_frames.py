@@ -157,6 +157,8 @@ def test_bad_models_and_options_are_named(sleep):
         ("Reaction + twin ~ (1 | Subject)", {}, "'Reaction' and 'twin' are identical"),
         ("Reaction ~ (one | Subject)", {}, "slope 'one' on 'Subject' cannot be identified"),
         ("Reaction ~ (1 | Subject) + (Days | Subject)", {}, "cannot be told apart"),
+        ("Reaction ~ factor(Subject) + (1 | Subject)", {}, "from the fixed effects"),
+        ("Reaction ~ factor(Subject):Days + (Days | Subject)", {}, "from the fixed effects"),
         (SLEEP, {"weights": "w"}, "'w' are negative"),
         (SLEEP, {"weights": {"reaction": "one"}}, "Did you mean 'Reaction'"),
         (SLEEP, {"random": "diagonal"}, "'correlated', 'independent'"),
@@ -176,7 +178,6 @@ def test_bad_models_and_options_are_named(sleep):
         ),
         ("Reaction ~ (odd | Subject)", "Days >= 0", r"cannot identify .*\(1 \+ odd \| Subject\)"),
         (SLEEP, "Days < 2", "and the residual"),
-        ("Reaction ~ name + (1 | Subject)", "Days >= 0", "from the fixed effects"),
     ],
 )
 def test_terms_that_cannot_be_told_apart(sleep, formula, rows, message):

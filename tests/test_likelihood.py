@@ -68,11 +68,15 @@ def test_sparse_crossing_in_pieces(monkeypatch):
 def state_at(case):
     design = case.model._design
     params = case.rng.normal(0, 0.5, design.structure.size)
+    group_weights = None if design.structure.crossed else case.rng.uniform(0, 2, 72)
     point = to_point(design.structure, units_of(design.rows), params)
-    return design.structure, statistics_of(design.structure, design.rows), point
+    return design.structure, statistics_of(design.structure, design.rows, group_weights), point
 
 
-@pytest.mark.parametrize("options", [{"reml": False}, {"reml": True}, EVERYTHING])
+@pytest.mark.parametrize(
+    "options",
+    [{"reml": False}, {"reml": True}, EVERYTHING, {"reml": False, "residual": "correlated"}],
+)
 def test_closed_forms_equal_autodiff(options):
     structure, statistics, point = state_at(Case(7, **options))
     found = program(differentiate)(structure, statistics, point)

@@ -5,7 +5,7 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 
 from mlmm_jax._errors import ModelError, warn
-from mlmm_jax.design.build import Design, RandomFactor
+from mlmm_jax.design.build import Design, Placed, RandomFactor
 from mlmm_jax.design.groups import combine
 from mlmm_jax.design.table import select
 
@@ -18,7 +18,9 @@ _SAMPLE = 600
 def check_identified(design: Design) -> list[str]:
     """Refuse what cannot be fitted. Warn of, and return, what can be fitted but not interpreted."""
     _refuse_twin_responses(design)
-    notes = [note for factor in design.factors for note in _check_factor(design, factor)]
+    for factor in design.factors:
+        _check_factor(design, factor)
+    notes = []
     count = len(design.position)
     codes = select(design.eliminated[0].codes, design.position)
     sample = np.flatnonzero(codes <= len(design.eliminated[0].grouping) * _SAMPLE // count)
@@ -59,9 +61,7 @@ def _collinear(pair: np.ndarray) -> bool:
     return bool(products[0, 1] ** 2 >= (1 - 1e-13) * products[0, 0] * products[1, 1])
 
 
-def _check_factor(design: Design, factor: RandomFactor) -> list[str]:
-    notes = []
-    rows, structure = design.rows, design.structure
+def _check_factor(design: Design, factor: RandomFactor) -> None:
     for term in factor.terms:
         response = design.responses[term.response]
         codes = select(factor.codes, response.rows)
@@ -82,22 +82,23 @@ def _check_factor(design: Design, factor: RandomFactor) -> list[str]:
                 f"The grouping factor {factor.name!r} has only one level for {response.name!r}. "
                 f"Take {term.bar} out of its formula."
             )
-        if groups > len(response.names):
-            continue
-        used = np.flatnonzero(rows.weights[:, term.response])
-        weights = rows.weights[used, term.response] / rows.weights[used, term.response].mean()
-        fixed = rows.columns[structure.random_size :][
-            np.equal(structure.fixed_owner, term.response)
-        ][:, used]
-        for column in rows.columns[term.places][:, used]:
-            explained = sum((np.bincount(codes, weights * column * x) ** 2).sum() for x in fixed)
-            if explained > (1 - 1e-9) * len(used) * (weights * column**2).sum():
-                notes.append(
-                    f"For {response.name!r}, {term.bar} cannot be told apart from the fixed "
-                    f"effects, which already cover every level of {factor.name!r}. Keep one."
-                )
-                break
-    return notes
+        if groups <= len(response.names) and _explained_share(design, term, codes) > 1 - 1e-9:
+            raise ModelError(
+                f"For {response.name!r}, {term.bar} cannot be told apart from the fixed effects, "
+                f"which already cover every level of {factor.name!r}. Keep one of the two."
+            )
+
+
+def _explained_share(design: Design, term: Placed, codes: np.ndarray) -> float:
+    """The most that the fixed columns explain of any combination of the term's, in all groups."""
+    rows, structure = design.rows, design.structure
+    used = np.flatnonzero(rows.weights[:, term.response])
+    weights = rows.weights[used, term.response] / rows.weights[used, term.response].mean()
+    fixed = structure.random_size + np.flatnonzero(np.equal(structure.fixed_owner, term.response))
+    z, x = (rows.columns[np.ix_(places, used)] for places in (term.places, fixed))
+    sums = np.array([np.concatenate([np.bincount(codes, a * b) for b in x]) for a in z * weights])
+    shares = np.linalg.solve(z * weights @ z.T, sums @ sums.T) / len(used)
+    return float(np.linalg.eigvals(shares).real.max())
 
 
 def _weights_vary(design: Design, response: int) -> bool:

@@ -13,7 +13,8 @@ from mlmm_jax.design.arrays import Structure
 from mlmm_jax.likelihood import small
 from mlmm_jax.likelihood.deviance import Profile, eliminate, evaluate, profile, weigh_at
 from mlmm_jax.likelihood.elimination import Elimination
-from mlmm_jax.likelihood.point import Point, entry_places, lower_matrix, roots, shift
+from mlmm_jax.likelihood.point import Point, entry_places, free_entries, lower_matrix, roots, shift
+from mlmm_jax.likelihood.shape_derivatives import shape_derivatives
 from mlmm_jax.likelihood.statistics import Statistics, residual_counts
 
 
@@ -36,19 +37,24 @@ def differentiate(
     structure: Structure, statistics: Statistics, point: Point, exact: bool = True
 ) -> Derivatives:
     """Unless `exact`, a large crossed model has average information in its covariance block."""
-    single = len(structure.factors) == 1
-    if not single and (exact or not structure.approximate):
+    if len(structure.factors) == 1:
+        elimination = eliminate(
+            structure, statistics, weigh_at(structure, statistics, point), point
+        )
+        found = _one_factor(structure, statistics, point, elimination)
+        if not structure.shape_size:
+            return found
+        gradient, rows = shape_derivatives(structure, statistics, point, elimination, found.profile)
+    elif exact or not structure.approximate:
         return _by_autodiff(structure, statistics, point, 0)
-    if single:
-        found = _one_factor(structure, statistics, point)
     else:
         found = _average_information(structure, statistics, point)
-    if not structure.shape_size:
-        return found
-    known = len(found.gradient)
-    rest = _by_autodiff(structure, statistics, point, known)
-    hessian = jnp.block([[found.hessian, rest.hessian[:, :known].T], [rest.hessian]])
-    return Derivatives(found.profile, rest.gradient, hessian)
+        if not structure.shape_size:
+            return found
+        _, gradient, rows = _by_autodiff(structure, statistics, point, len(found.gradient))
+        gradient = gradient[len(found.gradient) :]
+    hessian = jnp.block([[found.hessian, rows[:, : len(found.gradient)].T], [rows]])
+    return Derivatives(found.profile, jnp.concatenate([found.gradient, gradient]), hessian)
 
 
 def along_each(function: Callable, at: Array, directions: Array | np.ndarray) -> tuple:
@@ -72,12 +78,6 @@ def _by_autodiff(
     return Derivatives(found, gradient, lax.map(linear, np.eye(structure.size)[first:]))
 
 
-def _entries(structure: Structure, array: Array) -> Array:
-    """Contract the first two axes with the symmetric direction of each free entry."""
-    rows, columns = structure.entries
-    return array[rows, columns] + array[columns, rows]
-
-
 def _assemble(
     structure: Structure,
     statistics: Statistics,
@@ -89,7 +89,7 @@ def _assemble(
 ) -> Derivatives:
     """Add the terms from β and σ. `moments[i, j]` sums row i of ZᵀV⁻¹[X y] times score j."""
     fixed = structure.fixed_size
-    moments = _entries(structure, moments)
+    moments = free_entries(structure, moments)
     through_beta = moments[:, :fixed] @ found.vcov @ moments[:, :fixed].T
     mixed = 2 * moments @ found.contrast
     squares = found.squares.sum(1)
@@ -104,9 +104,10 @@ def _outer_sums(left: Array, right: Array) -> Array:
     return jnp.tensordot(left, right, (-1, -1))
 
 
-def _one_factor(structure: Structure, statistics: Statistics, point: Point) -> Derivatives:
+def _one_factor(
+    structure: Structure, statistics: Statistics, point: Point, elimination: Elimination
+) -> Derivatives:
     """docs/model.md gives these formulas. Each sum over groups is one matrix product."""
-    elimination = eliminate(structure, statistics, weigh_at(structure, statistics, point), point)
     found = profile(structure, statistics, point, elimination)
     (solved,), information = elimination.scores, elimination.information
     assert information is not None
@@ -119,12 +120,14 @@ def _one_factor(structure: Structure, statistics: Statistics, point: Point) -> D
         spread = small.right_multiply(fixed, found.vcov)
         leverage = small.multiply(fixed, spread.swapaxes(0, 1))
         trace, outer = trace - leverage, outer + leverage
-        change = _entries(structure, _outer_sums(spread * weight, fixed).transpose(1, 3, 0, 2))
+        change = free_entries(structure, _outer_sums(spread * weight, fixed).transpose(1, 3, 0, 2))
         through_vcov = jnp.tensordot(change, change, ((1, 2), (2, 1)))
     products = _outer_sums((2 * outer - information) * weight, information).transpose(1, 2, 3, 0)
-    curvature = _entries(structure, _entries(structure, products).transpose(1, 2, 0)) - through_vcov
+    curvature = (
+        free_entries(structure, free_entries(structure, products).transpose(1, 2, 0)) - through_vcov
+    )
     moments = _outer_sums(solved, score * weight).transpose(1, 2, 0)
-    slope = _entries(structure, (trace * weight).sum(-1))
+    slope = free_entries(structure, (trace * weight).sum(-1))
     return _assemble(structure, statistics, found, slope, curvature, moments, 2.0)
 
 
@@ -163,7 +166,7 @@ def _average_information(structure: Structure, statistics: Statistics, point: Po
 
     slope, aside = jax.grad(traces, has_aux=True)(jnp.zeros(structure.size))
     found, curvature, moments, leverage = aside
-    slope = slope[:count] - _entries(structure, leverage)
+    slope = slope[:count] - free_entries(structure, leverage)
     return _assemble(structure, statistics, found, slope, curvature, moments, 1.0)
 
 

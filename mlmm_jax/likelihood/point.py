@@ -45,6 +45,12 @@ def lower_matrix(structure: Structure, vector: Array) -> Array:
     return jnp.where(places < count, vector[places], 0.0)
 
 
+def free_entries(structure: Structure, array: Array) -> Array:
+    """Contract the first two axes with the symmetric direction of each free entry."""
+    rows, columns = structure.entries
+    return array[rows, columns] + array[columns, rows]
+
+
 def shift(structure: Structure, point: Point, step: Array) -> Point:
     """Move in linear coordinates."""
     lower = lower_matrix(structure, step)
