@@ -67,7 +67,6 @@ class Fit:
         self.model, self.optimizer, self.starts = model, optimizer, starts
         self._design = design = model._design
         self._solution = Solution(design.structure, design.rows, optimum)
-        self._references: dict[str, hypothesis.Reference] = {}
         self.deviance = float(optimum.deviance)
         self.converged = bool(optimum.status == status.CONVERGED)
         self.singular = bool(optimum.singular)
@@ -86,12 +85,6 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-    def _reference(self, method: str) -> hypothesis.Reference:
-        check_choice("df", method, hypothesis.METHODS)
-        if method not in self._references:
-            self._references[method] = fixed.reference(self._solution, method)
-        return self._references[method]
 
     def _require_optimum(self, purpose: str) -> None:
         if not self.converged:
@@ -252,7 +245,7 @@ class Fit:
         level
             The intervals' coverage.
         """
-        return fixed.coefficients(self._design, self._reference(df), level)
+        return fixed.coefficients(self._design, self._solution, df, level)
 
     def anova(self, type: int = 3, df: str = "satterthwaite", joint: bool = False) -> pd.DataFrame:
         """An F test for each response and term.
@@ -266,7 +259,7 @@ class Fit:
         joint
             Test each term on all the responses that have it, at once.
         """
-        return fixed.anova(self._design, self._solution, self._reference(df), type, joint)
+        return fixed.anova(self._design, self._solution, df, type, joint)
 
     def test(self, hypothesis: Any, df: str = "satterthwaite") -> pd.Series:
         """An F test that linear combinations of the fixed effects are all zero.
@@ -279,7 +272,7 @@ class Fit:
         df
             As for `coefficients`.
         """
-        return fixed.test(self._design, self._solution, self._reference(df), hypothesis)
+        return fixed.test(self._design, self._solution, df, hypothesis)
 
     def confint(
         self,

@@ -35,6 +35,7 @@ def assert_clean(frame):
         TEXT.replace(",", ";").replace(".", ","),
         TEXT.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
         TEXT.replace("1234.5", '"1,234.5"').replace("-", "−"),
+        TEXT.replace("ë", "e\u0308"),
         "sep=;\n" + TEXT.replace(",", ";"),
         "Trial export\n\n" + TEXT,
         "Trial export,,\nMade on,Monday,\n" + TEXT,
@@ -100,9 +101,11 @@ def test_an_ambiguous_number_is_not_guessed(tmp_path):
         (TEXT.replace("b,", '"b,'), "quote opens on line 3"),
         ("1,2\n3,4\n", "names should be"),
         ("", "no table"),
+        ((TEXT + "éèà,4,1\n").encode() + b"d\xff,5,1", "line 6 has a damaged character"),
+        (TEXT.replace("b", "b\x00"), "line 3 has a NUL"),
         (gzip.compress(TEXT.encode())[:30], "Cannot read"),
     ],
-    ids=range(7),
+    ids=itertools.count(),
 )
 def test_broken_files(tmp_path, content, message):
     with pytest.raises(mlmm.ModelError, match=message):

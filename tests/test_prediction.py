@@ -11,29 +11,48 @@ from mlmm_jax.inference import hypothesis
 
 
 def dense_prediction(case, new, history):
-    """Mean, its error's variance, and the residual variance, for each new cell."""
+    """For each new cell: the mean, its error's variance, and the residual variance."""
     fit, frame = case.fit, pd.concat([case.frame, history, new.assign(y0=0.0, y1=0.0)])
     y = frame[["y0", "y1"]].to_numpy()
     rows, responses = np.nonzero(~np.isnan(y))
-    gammas = {name: each.to_numpy() for name, each in fit.random_covariance.items()}
-    covariances = gammas, fit.sigma.to_numpy().reshape(2, -1), fit.residual_correlation.to_numpy()
-    random, residual = case.parts(covariances, frame, rows, responses)
     x, offset, _ = case.stacked(frame, rows, responses)
-    seen, wanted = rows < len(frame) - len(new), rows >= len(frame) - len(new)
-    gain = np.linalg.solve((random + residual)[seen][:, seen], random[seen][:, wanted]).T
+    fitted, seen = rows < len(case.frame), rows < len(frame) - len(new)
+    matrices = [each.to_numpy() for each in fit.random_covariance.values()]
+    matrices.append(fit.residual_correlation.to_numpy() * np.outer(fit.sigma, fit.sigma))
+
+    def parts(matrices):
+        gammas = dict(zip(fit.random_covariance, matrices, strict=False))
+        return np.array(case.parts((gammas, np.ones((2, 1)), matrices[-1]), frame, rows, responses))
+
+    def solve(parts):
+        random, total = parts[0], parts.sum(0)
+        inverse = np.linalg.inv(total[fitted][:, fitted])
+        vcov = np.linalg.inv(x[fitted].T @ inverse @ x[fitted])
+        gain = np.linalg.solve(total[seen][:, seen], random[seen][:, ~seen]).T
+        lever = x[~seen] - gain @ x[seen]
+        variance = random[~seen][:, ~seen] - gain @ random[seen][:, ~seen] + lever @ vcov @ lever.T
+        projection = inverse - fit.model.reml * inverse @ x[fitted] @ vcov @ x[fitted].T @ inverse
+        return gain, np.diag(variance), projection
+
+    here, changes = parts(matrices), []
+    for at, matrix in enumerate(matrices):
+        for entry in zip(*np.nonzero(np.tril(matrix)), strict=True):
+            step = [np.zeros_like(each) for each in matrices]
+            step[at][entry] = step[at][entry[::-1]] = 1
+            changes.append(parts(step))
+    gain, variance, projection = solve(here)
+    turned = projection @ np.sum(changes, 1)[:, fitted][:, :, fitted]
+    root = np.linalg.cholesky(np.linalg.inv(np.einsum("iab,jba->ij", turned, turned) / 2))
+    steps = 1e-3 * np.tensordot(root.T, changes, 1)
+    bend = sum(solve(here + x)[1] + solve(here - x)[1] - 2 * variance for x in steps) / 1e-6
     mean = offset + x @ fit.coefficients("normal").estimate.to_numpy()
-    lever = x[wanted] - gain @ x[seen]
-    variance = (
-        random[wanted][:, wanted] - gain @ random[seen][:, wanted]
-    ) + lever @ fit.vcov.to_numpy() @ lever.T
-    estimate = mean[wanted] + gain @ (y[rows, responses] - mean)[seen]
-    return [
-        each.reshape(-1, 2) for each in (estimate, np.diag(variance), np.diag(residual)[wanted])
-    ]
+    estimate = mean[~seen] + gain @ (y[rows, responses] - mean)[seen]
+    return [each.reshape(-1, 2) for each in (estimate, variance - bend, np.diag(here[1])[~seen])]
 
 
 @pytest.mark.parametrize(
-    ("layout", "options"), [("nested", EVERYTHING), ("crossed", {"reml": False})]
+    ("layout", "options"),
+    [("nested", {"residual": "correlated", "weights": "w"}), ("crossed", {"reml": False})],
 )
 def test_against_the_dense_conditional(layout, options, monkeypatch):
     monkeypatch.setattr(hypothesis, "quantile", lambda df, level: 1.0)
@@ -49,7 +68,7 @@ def test_against_the_dense_conditional(layout, options, monkeypatch):
             got = case.fit.predict(new, history=history.drop(columns="y1"), interval=interval)
         part = {name: got.xs(name, axis=1, level=1) for name in ("estimate", "low", "high")}
         assert_allclose(part["estimate"], estimate, rtol=1e-8)
-        assert_allclose((part["high"] - part["low"]) / 2, np.sqrt(want), rtol=1e-7)
+        assert_allclose((part["high"] - part["low"]) / 2, np.sqrt(want), rtol=1e-5)
     with pytest.warns(mlmm.DataWarning, match="population prediction"):
         assert_allclose(case.fit.predict(new), dense_prediction(case, new, None)[0], rtol=1e-8)
     fitted = case.fit.fitted()
@@ -114,3 +133,15 @@ def test_residuals():
     assert_allclose(fit.residuals("marginal"), case.y - fit.predict(frame, random=False))
     spread = fit.sigma["y1"][frame.s].to_numpy() / np.sqrt(frame.w)
     assert_allclose(fit.residuals("pearson").y1, fit.residuals().y1 / spread)
+
+
+def test_a_new_value_has_the_sigma_of_its_level(sleep, monkeypatch):
+    monkeypatch.setattr(hypothesis, "quantile", lambda df, level: 1.0)
+    data = sleep.assign(late=sleep.Days > 4)
+    fit = mlmm.fit("Reaction ~ Days + (1 | Subject)", data, residual_by="late")
+    mean, value = (
+        fit.predict(data[4:6], interval=x).Reaction for x in ("confidence", "prediction")
+    )
+    assert_allclose(
+        (value.high - value.estimate) ** 2 - (mean.high - mean.estimate) ** 2, fit.sigma**2
+    )

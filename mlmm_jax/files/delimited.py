@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from itertools import islice
 from typing import Any
@@ -36,6 +37,9 @@ def decode(content: bytes, encoding: str | None) -> str:
         if encoding is not None or 0 in head:
             raise ModelError(f"it is not {encoding or 'readable'} text. Set `encoding`.") from None
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        readable = content.decode("utf-8", "replace")
+        if sum(char > "\x7f" for char in readable) > 3 * readable.count("\ufffd"):
+            raise ModelError(f"line {line} has a damaged character in UTF-8. Correct it.") from None
         warn(
             f"Line {line} is not UTF-8, so the file was read as Windows-1252. Numbers are "
             "unaffected; if names or labels look wrong, set `encoding`."
@@ -44,8 +48,10 @@ def decode(content: bytes, encoding: str | None) -> str:
         text = "".join(_WINDOWS[byte] for byte in content)
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise ModelError("it is not a text file, nor in a format that is supported.")
-    return text
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise ModelError(f"line {line} has a NUL byte: the file is damaged, or is not text.")
+    # One letter can be spelled with one code point or two, and names must match as typed.
+    return unicodedata.normalize("NFC", text)
 
 
 _WINDOWS = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]

@@ -15,11 +15,12 @@ from jax import Array, lax
 
 from mlmm_jax._runtime import program
 from mlmm_jax.design.arrays import Structure
-from mlmm_jax.likelihood import parameters, small, units
+from mlmm_jax.inference.kenward_roger import Adjustment, linear_shape
+from mlmm_jax.likelihood import small, units
 from mlmm_jax.likelihood.deviance import eliminate, weigh_at
 from mlmm_jax.likelihood.elimination import Elimination
-from mlmm_jax.likelihood.point import Point, move
-from mlmm_jax.likelihood.statistics import Statistics
+from mlmm_jax.likelihood.point import Point, shift
+from mlmm_jax.likelihood.statistics import Statistics, weigh
 
 
 class Targets(NamedTuple):
@@ -33,9 +34,17 @@ class Targets(NamedTuple):
 
 
 def _slope(
-    structure: Structure, statistics: Statistics, point: Point, of: Callable[[Elimination], Array]
+    structure: Structure,
+    statistics: Statistics,
+    point: Point,
+    of: Callable[[Elimination], Array],
+    shape: Array | None = None,
 ) -> Array:
-    weighted = weigh_at(structure, statistics, point)
+    weighted = (
+        weigh_at(structure, statistics, point)
+        if shape is None
+        else weigh(structure, statistics, shape)
+    )
 
     def function(products: Array) -> Array:
         return of(eliminate(structure, statistics, weighted._replace(products=products), point))
@@ -69,30 +78,39 @@ def prediction_variance(
     point: Point,
     vcov: Array,
     targets: Targets,
-    directions: Array,
-    vcov_slopes: Array,
-) -> tuple[Array, Array]:
-    """The (n, d) variance of each prediction's error, and its slope along each direction."""
+    adjustment: Adjustment,
+) -> tuple[Array, Array, Array]:
+    """Each prediction's (n, d) error variance, and its first two derivatives along each step."""
     size, fixed, count = structure.random_size, structure.fixed_size, structure.responses
     owner = structure.owner[:-count]
     own, same = np.equal.outer(owner, range(count)).astype(float), owner[:, None] == owner
     z, x = targets.columns[:size], targets.columns[size:]
+    shape_at, scale = linear_shape(structure, point), units.fixed_scale(structure, point)
 
     def variance(step: Array, vcov: Array) -> Array:
-        moved = move(structure, point, step)
-        scale = units.fixed_scale(structure, moved)
+        moved, shape = shift(structure, point, step), shape_at(step)
         relative = vcov / scale / scale[:, None]
 
         def uncertainty(found: Elimination) -> Array:
             return found.log_determinant + (relative * found.schur[:fixed, :fixed]).sum()
 
-        slope = _slope(structure, statistics, moved, uncertainty)[:-count] * same[:, :size, None]
+        slope = _slope(structure, statistics, moved, uncertainty, shape)[:-count]
+        slope = small.pick(slope * same[:, :size, None], targets.unit)
         prior = moved.basis @ moved.covariance @ moved.basis.T * same[:size, :size]
-        random = z * (small.pick(slope, targets.unit) * targets.columns[:, None]).sum(0)
+        random = z * (slope * targets.columns[:, None]).sum(0)
         random += targets.unknown * (prior @ targets.unknown)
         by_column = jnp.concatenate([random, x * (relative * same[size:, size:] @ x)])
-        ratios = jnp.exp(2 * parameters.log_ratios(structure, moved.residual)).T[targets.stratum]
-        return (by_column.T @ own + targets.noise * ratios) * jnp.exp(2 * moved.residual[:count])
+        noise = targets.noise * jnp.diagonal(shape)[targets.stratum]
+        return (by_column.T @ own + noise) * jnp.exp(2 * point.residual[:count])
 
-    value, linear = jax.linearize(variance, jnp.zeros(structure.size), vcov)
-    return value, lax.map(lambda pair: linear(*pair), (directions, vcov_slopes))
+    def along(way: Adjustment) -> tuple[Array, Array, Array]:
+        def curve(t: Array) -> Array:
+            return variance(t * way.directions, vcov + t * way.slopes + t * t / 2 * way.bends)
+
+        (value, first), (_, second) = jax.jvp(
+            lambda t: jax.jvp(curve, (t,), (1.0,)), (0.0,), (1.0,)
+        )
+        return value, first, second
+
+    values, slopes, bends = lax.map(along, adjustment)
+    return values[0], slopes, bends

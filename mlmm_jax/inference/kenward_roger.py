@@ -4,6 +4,7 @@ There, the expected information is minus half the Hessian of the deviance's log 
 the adjusted covariance is Φ less the sum of W_ij ∂²Φ/∂i∂j. So no N × N matrix is needed.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array, lax
 
 from mlmm_jax._runtime import program
 from mlmm_jax.design.arrays import Structure
-from mlmm_jax.inference.solution import Solution, inverse_root
+from mlmm_jax.inference.information import inverse_root
 from mlmm_jax.likelihood import parameters, units
 from mlmm_jax.likelihood.deviance import eliminate, profile
 from mlmm_jax.likelihood.point import Point, shift
@@ -21,16 +22,16 @@ from mlmm_jax.likelihood.statistics import Statistics, weigh
 
 
 class Adjustment(NamedTuple):
-    vcov: np.ndarray
-    slopes: np.ndarray  # of the plain covariance, along independent unit-variance directions
+    """Φ's derivatives along independent steps in linear coordinates, each one standard error."""
+
+    directions: Any
+    slopes: Any
+    bends: Any
 
 
-@program
-def _second_order(
-    structure: Structure, statistics: Statistics, point: Point, directions: Array
-) -> Any:
-    """Along each direction: a row of the determinants' Hessian, and Φ's first two derivatives."""
-    count, zero = len(structure.entries[0]), jnp.zeros(structure.size)
+def linear_shape(structure: Structure, point: Point) -> Callable[[Array], Array]:
+    """The residual covariance, relative to the point's σ, as a linear function of a step."""
+    count = len(structure.entries[0])
 
     def shape(change: Array) -> Array:
         scale = jnp.exp(change[: structure.responses, None])
@@ -38,11 +39,20 @@ def _second_order(
             parameters.residual_shape(structure, point.residual + change) * scale * scale[:, None]
         )
 
-    fitted, linear = jax.linearize(shape, zero[count:])
+    fitted, linear = jax.linearize(shape, jnp.zeros(structure.size - count))
+    return lambda step: fitted + linear(step[count:])
+
+
+@program
+def _second_order(
+    structure: Structure, statistics: Statistics, point: Point, directions: Array
+) -> Any:
+    """Along each direction: a row of the determinants' Hessian, and Φ's first two derivatives."""
+    shape, zero = linear_shape(structure, point), jnp.zeros(structure.size)
     scale = units.fixed_scale(structure, point)
 
     def at(step: Array) -> tuple[Array, Array]:
-        weighted = weigh(structure, statistics, fitted + linear(step[count:]))
+        weighted = weigh(structure, statistics, shape(step))
         elimination = eliminate(structure, statistics, weighted, shift(structure, point, step))
         found = profile(structure, statistics, point, elimination)
         return found.determinants, found.vcov * scale * scale[:, None]
@@ -58,11 +68,10 @@ def _second_order(
     return lax.map(along, directions)
 
 
-def adjust(solution: Solution) -> Adjustment:
-    arguments = solution.structure, solution.statistics, solution.optimum.point
-    hessian, _, _ = _second_order(*arguments, np.eye(solution.structure.size))
-    _, first, second = _second_order(*arguments, inverse_root(-(hessian + hessian.T) / 4))
-    return Adjustment(solution.optimum.vcov - second.sum(0), first)
+def adjust(structure: Structure, statistics: Statistics, point: Point) -> Adjustment:
+    hessian, _, _ = _second_order(structure, statistics, point, np.eye(structure.size))
+    directions = inverse_root(-(hessian + hessian.T) / 4)
+    return Adjustment(directions, *_second_order(structure, statistics, point, directions)[1:])
 
 
 def scale_and_df(slopes: np.ndarray) -> tuple[float, float]:

@@ -10,15 +10,14 @@ from jax import Array
 
 from mlmm_jax._runtime import program
 from mlmm_jax.design.arrays import Rows, Structure
+from mlmm_jax.inference import kenward_roger
+from mlmm_jax.inference.information import inverse_root
 from mlmm_jax.likelihood import units
 from mlmm_jax.likelihood.derivatives import along_each, differentiate, in_chart
 from mlmm_jax.likelihood.deviance import evaluate
 from mlmm_jax.likelihood.point import Point, move
 from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
 from mlmm_jax.optimize.solve import Optimum
-
-# In the Hessian scaled to a unit diagonal, smaller eigenvalues carry no information.
-_FLAT = 1e-9
 
 statistics_of = program(reduce_rows)
 to_params = program(units.to_params)
@@ -52,16 +51,6 @@ def _params_hessian(structure: Structure, statistics: Statistics, params: Array)
     slope = jax.grad(lambda at: deviance_at(structure, statistics, at))
     hessian = along_each(slope, params, np.eye(structure.size))[1]
     return (hessian + hessian.T) / 2
-
-
-def inverse_root(information: np.ndarray) -> np.ndarray:
-    """A square R with RᵀR the inverse of `information`, leaving out its flat directions."""
-    if not np.isfinite(information).all():
-        return np.full_like(information, np.nan)
-    diagonal = np.abs(np.diagonal(information))
-    unit = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-    values, vectors = np.linalg.eigh(information * unit * unit[:, None])
-    return (vectors * np.where(values > _FLAT, values, np.inf) ** -0.5).T * unit
 
 
 class Solution:
@@ -103,3 +92,7 @@ class Solution:
     def slopes(self) -> tuple[np.ndarray, Any]:
         """How β's covariance and the `Covariances` change along each of the `directions`."""
         return _slopes(self.structure, self.statistics, self.optimum.point, self.directions)
+
+    @cached_property
+    def adjustment(self) -> kenward_roger.Adjustment:
+        return kenward_roger.adjust(self.structure, self.statistics, self.optimum.point)

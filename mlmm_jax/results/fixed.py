@@ -11,7 +11,7 @@ from mlmm_jax._errors import ModelError, check_choice, check_level
 from mlmm_jax.design.build import Design
 from mlmm_jax.design.contrasts import term_hypotheses
 from mlmm_jax.design.formula import term_name
-from mlmm_jax.inference import hypothesis, kenward_roger
+from mlmm_jax.inference import hypothesis
 from mlmm_jax.inference.hypothesis import Reference
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.results import labels
@@ -19,7 +19,7 @@ from mlmm_jax.results import labels
 _TEST_COLUMNS = ["statistic", "df_num", "df_den", "p_value"]
 
 
-def reference(solution: Solution, method: str) -> Reference:
+def _reference(solution: Solution, method: str) -> Reference:
     check_choice("df", method, hypothesis.METHODS)
     beta, vcov = solution.optimum.beta, solution.optimum.vcov
     if method == "normal":
@@ -30,12 +30,13 @@ def reference(solution: Solution, method: str) -> Reference:
         raise ModelError(
             "Kenward–Roger needs a REML fit. Fit with reml=True, or use Satterthwaite."
         )
-    return Reference(method, beta, vcov, *kenward_roger.adjust(solution))
+    _, slopes, bends = solution.adjustment
+    return Reference(method, beta, vcov, vcov - bends.sum(0), slopes)
 
 
-def coefficients(design: Design, against: Reference, level: float) -> pd.DataFrame:
+def coefficients(design: Design, solution: Solution, df: str, level: float) -> pd.DataFrame:
     check_level(level)
-    found = hypothesis.t_tests(against, design.rows.fixed_transform, level)
+    found = hypothesis.t_tests(_reference(solution, df), design.rows.fixed_transform, level)
     values = np.column_stack(list(found.values()))
     return pd.DataFrame(values, labels.pair_index(design.fixed_labels), list(found))
 
@@ -47,10 +48,9 @@ def _f_test(design: Design, solution: Solution, against: Reference, rows: np.nda
     return hypothesis.f_test(against, rows * sizes[:, None] @ design.rows.fixed_transform)
 
 
-def anova(
-    design: Design, solution: Solution, against: Reference, kind: int, joint: bool
-) -> pd.DataFrame:
+def anova(design: Design, solution: Solution, df: str, kind: int, joint: bool) -> pd.DataFrame:
     check_choice("type", kind, (2, 3))
+    against = _reference(solution, df)
     by_response = [term_hypotheses(response, design.table, kind) for response in design.responses]
     tests: dict[Any, list[np.ndarray]] = {}
     spelled: dict[Any, str] = {}
@@ -95,6 +95,7 @@ def _hypothesis_rows(design: Design, given: Any) -> np.ndarray:
     return rows[rows.any(axis=1)]
 
 
-def test(design: Design, solution: Solution, against: Reference, given: Any) -> pd.Series:
-    found = _f_test(design, solution, against, _hypothesis_rows(design, given))
+def test(design: Design, solution: Solution, df: str, given: Any) -> pd.Series:
+    rows = _hypothesis_rows(design, given)
+    found = _f_test(design, solution, _reference(solution, df), rows)
     return pd.Series(found, _TEST_COLUMNS, dtype=float)

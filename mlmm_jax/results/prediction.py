@@ -148,18 +148,18 @@ def predict(
         *(layout.pad(each, length, axis=1) for each in (columns, unknown)),
         *(layout.pad(each, length) for each in (units, noise, stratum)),
     )
-    variance, slopes = conditional.prediction_variance(
+    variance, slopes, bends = conditional.prediction_variance(
         structure,
         statistics,
         optimum.point,
         optimum.vcov,
         targets,
-        solution.directions,
-        solution.slopes[0],
+        solution.adjustment,
     )
-    variance, slopes = variance[: len(table)].clip(0), slopes[:, : len(table)]
-    df = np.where(variance > 0, hypothesis.satterthwaite(variance, slopes).clip(1), np.inf)
-    reach = hypothesis.quantile(df, level) * np.sqrt(variance)
+    # The variance is concave in the variance parameters, and estimating them adds this much.
+    adjusted = (variance - bends.sum(0)).clip(0)
+    df = np.where(variance > 0, hypothesis.satterthwaite(adjusted, slopes).clip(1), np.inf)
+    reach = (hypothesis.quantile(df, level) * np.sqrt(adjusted))[: len(table)]
     values = np.stack([estimate, estimate - reach, estimate + reach], axis=2)
     pairs = [(name, part) for name in design.names for part in ("estimate", "low", "high")]
     index = labels.pair_index(pairs, ("response", "value"))
