@@ -72,7 +72,7 @@ if __name__ == "__main__" and len(sys.argv) == 3:
     kind, size = sys.argv[1], int(sys.argv[2])
     long = size > (1000 if kind.startswith("data") else 50_000 if "nested" in kind else 500_000)
     seconds, iterations = timed(
-        work(kind, size), (1 if kind.startswith("data") else 3) if long else 9
+        work(kind, size), (1 if kind.startswith("data") else 3) if long else 5
     )
     print(json.dumps({"seconds": seconds, "iterations": iterations, "peak MB": peak_megabytes()}))
 elif __name__ == "__main__":

@@ -88,8 +88,9 @@ def test_closed_forms_equal_autodiff(options):
     assert_allclose(found.hessian, hessian, rtol=1e-9, atol=1e-8)
 
 
-def test_average_information_is_half_the_hessian_of_the_squares():
-    structure, statistics, point = state_at(Case(8, "crossed"))
+@pytest.mark.parametrize("kind", ["crossed", "deep"])
+def test_average_information_is_half_the_hessian_of_the_squares(kind):
+    structure, statistics, point = state_at(Case(8, kind))
     structure, count = replace(structure, approximate=True), len(structure.entries[0])
     found = jax.jit(lambda: differentiate(structure, statistics, point, exact=False))()
 

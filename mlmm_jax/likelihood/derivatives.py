@@ -36,7 +36,7 @@ class Derivatives(NamedTuple):
 def differentiate(
     structure: Structure, statistics: Statistics, point: Point, exact: bool = True
 ) -> Derivatives:
-    """Unless `exact`, a large crossed model has average information in its covariance block."""
+    """Unless `exact`, a large model on several factors gets average information."""
     if len(structure.factors) == 1:
         elimination = eliminate(
             structure, statistics, weigh_at(structure, statistics, point), point
@@ -143,8 +143,8 @@ def _average_information(structure: Structure, statistics: Statistics, point: Po
         return elimination.log_determinant, (found, *solves(held, found))
 
     def solves(elimination: Elimination, found: Profile) -> tuple:
-        assert elimination.apply is not None
         solved = elimination.scores
+        weights = statistics.group_weights or (1.0,) * len(solved)
         scores = [small.right_multiply(each, found.contrast.sum(1)) for each in solved]
         lower = jax.vmap(lambda step: lower_matrix(structure, step))(np.eye(count + 1)[:count])
         directions = lower + lower.swapaxes(1, 2)
@@ -155,13 +155,16 @@ def _average_information(structure: Structure, statistics: Statistics, point: Po
         applied = elimination.apply(
             jnp.concatenate(list(map(small.pick, effects, layout.unit_group)), 1)
         )
-        moments = [_outer_sums(*pair) for pair in zip(solved, scores, strict=True)]
+        moments = list(map(_outer_sums, solved, map(jnp.multiply, scores, weights)))
         leverage = jnp.zeros((structure.random_size,) * 2)
         if structure.reml:
             fixed = [each[: structure.fixed_size] for each in solved]
-            parts = [jnp.einsum("pan,pr,rbn->ab", x, found.vcov, x) for x in fixed]
+            parts = [
+                jnp.einsum("pan,pr,rbn->ab", x * weight, found.vcov, x)
+                for x, weight in zip(fixed, weights, strict=True)
+            ]
             leverage = block_diag(*parts)
-        curvature = sum(map(small.inner, effects, applied))
+        curvature = sum(map(small.inner, map(jnp.multiply, effects, weights), applied))
         return curvature, jax.vmap(block_diag)(*moments).transpose(1, 2, 0), leverage
 
     slope, aside = jax.grad(traces, has_aux=True)(jnp.zeros(structure.size))

@@ -14,9 +14,9 @@ class Elimination(NamedTuple):
 
     log_determinant: Array  # log |V| less log |R|
     schur: Array  # (p + d, p + d): [X y]ᵀ V⁻¹ [X y]
-    scores: tuple[Array, ...] = ()  # per factor, (p + d, q, groups): Zᵀ V⁻¹ [X y]
-    information: Array | None = None  # with one factor, (q, q, groups): Zᵀ V⁻¹ Z
-    apply: Callable[[Array], tuple[Array, ...]] | None = None  # unit effects c to Zᵀ V⁻¹ Z c
+    scores: tuple[Array, ...]  # per factor, (p + d, q, groups): Zᵀ V⁻¹ [X y]
+    information: Array | None  # with one factor, (q, q, groups): Zᵀ V⁻¹ Z
+    apply: Callable[[Array], tuple[Array, ...]]  # unit effects c to Zᵀ V⁻¹ Z c
 
 
 def rotate(products: Array, basis: Array) -> Array:
