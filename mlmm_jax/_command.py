@@ -14,8 +14,8 @@ import pandas as pd
 
 import mlmm_jax as mlmm
 from mlmm_jax._errors import ModelError
-from mlmm_jax.design.build import Options
 from mlmm_jax.design.formula import parse_formulas
+from mlmm_jax.design.record import Options
 from mlmm_jax.files.write import to_csv, write_whole
 from mlmm_jax.inference.hypothesis import METHODS
 from mlmm_jax.optimize.solve import MAX_ITERATIONS

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from mlmm_jax._errors import ConvergenceWarning, ModelError, check_level, listing, warn
 from mlmm_jax._fit import Fit
-from mlmm_jax.design.build import Design
+from mlmm_jax.design.record import Design
 from mlmm_jax.inference.solution import to_params
 from mlmm_jax.likelihood.units import Units
 from mlmm_jax.optimize import status

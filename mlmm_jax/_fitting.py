@@ -17,7 +17,8 @@ from mlmm_jax._errors import (
     warn,
 )
 from mlmm_jax._runtime import program
-from mlmm_jax.design.build import Design, build_design
+from mlmm_jax.design.build import build_design
+from mlmm_jax.design.record import Design
 from mlmm_jax.files.read import frame_for
 from mlmm_jax.inference.solution import to_point
 from mlmm_jax.likelihood.point import Point

@@ -14,9 +14,10 @@ from mlmm_jax._errors import ModelError, check_choice, check_count, suggestion
 from mlmm_jax._fit import Fit
 from mlmm_jax._fits import Fits, fits_on_one_design
 from mlmm_jax._runtime import has_64_bits, is_traced, program
-from mlmm_jax.design.build import Design, Options, build_design
+from mlmm_jax.design.build import build_design
 from mlmm_jax.design.formula import Formula, parse_formulas
 from mlmm_jax.design.identify import check_identified
+from mlmm_jax.design.record import Design, Options
 from mlmm_jax.design.table import Table, read_columns
 from mlmm_jax.files.read import frame_for
 from mlmm_jax.inference import estimate as inference

@@ -145,3 +145,9 @@ def test_a_new_value_has_the_sigma_of_its_level(sleep, monkeypatch):
     assert_allclose(
         (value.high - value.estimate) ** 2 - (mean.high - mean.estimate) ** 2, fit.sigma**2
     )
+
+
+def test_the_population_needs_no_random_slope(growth):
+    fit = mlmm.fit(["weight ~ age + (1 | id)", "height ~ 1 + (age | id)"], growth)
+    got = fit.predict({"age": [np.nan, 20]}, random=False)
+    assert np.isnan(got).to_numpy().tolist() == [[True, False], [False, False]]

@@ -105,3 +105,13 @@ def test_derive_agrees_with_the_tables(sleep_fit):
     want = [slope.std_error, spread.std_error, relative * slope.estimate / spread.estimate]
     assert_allclose(table.std_error, want)
     assert_allclose(table.conf_high - table.estimate, 1.959964 * table.std_error, rtol=1e-6)
+
+
+def test_a_crossed_model_under_reverse_mode_and_hessian(x64):
+    case = Case(5, "crossed", 1, rows=200, groups=20, reml=False)
+    model, fit, way = case.model, case.fit, case.rng.normal(size=case.y.shape)
+    assert_allclose(jax.hessian(model.deviance)(fit.params), fit.hessian, atol=1e-8)
+    slopes = fit.sensitivity(lambda estimate: estimate.random_covariance["e"][0, 0])
+    refits = model.fit_many([case.y + 1e-5 * way, case.y - 1e-5 * way])
+    up, down = refits.random_covariance["e"][:, 0, 0]
+    assert np.nansum(slopes * way) == pytest.approx((up - down) / 2e-5, rel=1e-5)

@@ -1,7 +1,5 @@
 """Assemble the responses and factors of a model into the arrays that the likelihood reads."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +8,10 @@ from mlmm_jax._errors import ModelError, listing
 from mlmm_jax.design import layout, limits, text, whiten
 from mlmm_jax.design.arrays import Rows, Structure
 from mlmm_jax.design.blocks import RandomTerm, assign_blocks
-from mlmm_jax.design.formula import Bar, Formula, columns_of
+from mlmm_jax.design.columns import Matrix
+from mlmm_jax.design.formula import Formula
 from mlmm_jax.design.groups import Grouping, learn_groups
+from mlmm_jax.design.record import Design, Options, Placed, RandomFactor
 from mlmm_jax.design.response import Response, learn_response, row_weights
 from mlmm_jax.design.table import Table, select
 
@@ -19,101 +19,6 @@ from mlmm_jax.design.table import Table, select
 _EXACT_DENSE_EFFECTS = 150
 _EXACT_ROWS = 20_000
 _EXACT_GROUPS = 704
-
-
-class Options(NamedTuple):
-    reml: bool = True
-    random: str = "correlated"
-    residual: str = "independent"
-    residual_by: str | None = None
-    weights: str | dict[str, str] | None = None
-
-    def weights_of(self, response: str) -> str | None:
-        return self.weights.get(response) if isinstance(self.weights, Mapping) else self.weights
-
-    def columns(self, formulas: tuple[Formula, ...]) -> list[str]:
-        """Every column of the data that the model reads."""
-        weights = [self.weights_of(formula.name) for formula in formulas]
-        used = [name for formula in formulas for name in formula.columns()]
-        return list(dict.fromkeys([*used, *filter(None, [*weights, self.residual_by])]))
-
-    def label_columns(self, formulas: tuple[Formula, ...]) -> list[str]:
-        """The columns that hold labels, however much they look like numbers."""
-        groups = columns_of(bar.group for formula in formulas for bar in formula.bars)
-        return [*groups, *filter(None, [self.residual_by])]
-
-
-class Placed(NamedTuple):
-    """A response's bar term and its places among the random columns."""
-
-    response: int
-    bar: Bar
-    places: np.ndarray
-
-
-@dataclass(frozen=True)
-class RandomFactor:
-    """A grouping factor with its effects in formula order."""
-
-    grouping: Grouping
-    codes: np.ndarray  # each table row's group
-    terms: list[Placed]
-    effects: list[tuple[str, str]]
-    places: np.ndarray  # of the effects among the random columns
-    rank: int  # its turn in the elimination
-
-    @property
-    def name(self) -> str:
-        return self.grouping.name
-
-
-@dataclass(frozen=True)
-class Design:
-    """A model's arrays, and all that is needed to label them and to extend them to new rows."""
-
-    table: Table
-    options: Options
-    responses: list[Response]
-    factors: list[RandomFactor]  # in formula order
-    strata: np.ndarray | None
-    stratum: np.ndarray  # each table row's residual level
-    position: np.ndarray  # the table rows that some response uses
-    structure: Structure
-    rows: Rows
-
-    @property
-    def names(self) -> list[str]:
-        return [response.name for response in self.responses]
-
-    @property
-    def formulas(self) -> tuple[Formula, ...]:
-        return tuple(response.formula for response in self.responses)
-
-    @property
-    def fixed_labels(self) -> list[tuple[str, str]]:
-        return [(each.name, term) for each in self.responses for term in each.names]
-
-    @property
-    def eliminated(self) -> list[RandomFactor]:
-        return sorted(self.factors, key=lambda factor: factor.rank)
-
-    def dropped_by_weight(self) -> np.ndarray:
-        """(table rows, d): where a response's weight is zero."""
-        columns = [self.table.columns.get(str(each.weights)) for each in self.responses]
-        nowhere = np.zeros(len(self.table), dtype=bool)
-        return np.column_stack([nowhere if x is None else x.numbers() == 0 for x in columns])
-
-    def gather(self, values: Any) -> Any:
-        """From the table's rows to the padded rows. Padding repeats a row, and has no weight."""
-        return values[layout.pad(self.position, len(self.rows.y))]
-
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """From (..., padded rows, d) to the table's rows, NaN where a response is unused."""
-        count = len(self.position)
-        full = np.full((*values.shape[:-2], len(self.table), values.shape[-1]), np.nan)
-        used = self.rows.weights[:count] > 0
-        full[..., self.position, :] = np.where(used, values[..., :count, :], np.nan)
-        return full
 
 
 class _Draft(NamedTuple):
@@ -177,10 +82,35 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
         approximate=len(order) > 1 and large,
     )
 
+    arrays = _fill(structure, table, position, learned, drafts, factors)
+    weights = arrays[3]
+    pattern = missing_pattern(weights[: len(position)]) if structure.correlated else position
+    indexed = layout.lay_out(
+        structure,
+        [codes[at] for at in order],
+        [counts[at] for at in order],
+        [factors[at].name for at in order],
+        select(stratum, position),
+        pattern,
+    )
+    rows = Rows(*arrays, indexed)
+    return Design(table, options, responses, factors, strata, stratum, position, structure, rows)
+
+
+def _fill(
+    structure: Structure,
+    table: Table,
+    position: np.ndarray,
+    learned: list[tuple[Response, np.ndarray, np.ndarray, Matrix]],
+    drafts: list[_Draft],
+    factors: list[RandomFactor],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of `Rows`, but for its layout."""
+    responses = [response for response, *_ in learned]
     length = layout.padded_rows(len(position))
-    columns = layout.zeros((len(owner) + len(fixed_owner), length))
+    columns = layout.zeros((structure.random_size + structure.fixed_size, length))
     y, offset, weights = layout.zeros((3, length, len(responses)))
-    fixed_transform = np.zeros((len(fixed_owner),) * 2)
+    fixed_transform = np.zeros((structure.fixed_size,) * 2)
     spots = [_spots(response, position) for response in responses]
     for at, (response, values, shift, matrix) in enumerate(learned):
         y[spots[at], at] = values
@@ -192,24 +122,13 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
         own = slice(first, first + len(response.names))
         fixed_transform[own, own] = response.transform
         kept = matrix.values[response.kept] if response.aliased else matrix.values
-        _write(columns[len(owner) :][own], spots[at], response.transform, kept)
-    random_transform = np.zeros((len(owner),) * 2)
+        _write(columns[structure.random_size :][own], spots[at], response.transform, kept)
+    random_transform = np.zeros((structure.random_size,) * 2)
     for draft, factor in zip(drafts, factors, strict=True):
         for at, own, transform, values in _whiten_random(draft, factor, responses, table):
             random_transform[own, own] = transform
             _write(columns[own], spots[at], transform, values)
-
-    pattern = missing_pattern(weights[: len(position)]) if structure.correlated else position
-    indexed = layout.lay_out(
-        structure,
-        [codes[at] for at in order],
-        [counts[at] for at in order],
-        [factors[at].name for at in order],
-        select(stratum, position),
-        pattern,
-    )
-    rows = Rows(columns, y, offset, weights, random_transform, fixed_transform, indexed)
-    return Design(table, options, responses, factors, strata, stratum, position, structure, rows)
+    return columns, y, offset, weights, random_transform, fixed_transform
 
 
 def with_a_cell_per_row(design: Design) -> Rows:

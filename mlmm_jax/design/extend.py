@@ -8,8 +8,10 @@ import numpy as np
 from mlmm_jax._errors import ModelError, listing, warn
 from mlmm_jax.design import layout
 from mlmm_jax.design.arrays import Rows, Structure
-from mlmm_jax.design.build import Design, missing_pattern
+from mlmm_jax.design.build import missing_pattern
+from mlmm_jax.design.formula import columns_of
 from mlmm_jax.design.groups import ABSENT
+from mlmm_jax.design.record import Design
 from mlmm_jax.design.response import read_weights, usable_rows
 from mlmm_jax.design.table import Table, match_levels
 
@@ -50,12 +52,12 @@ def encode(
         if factor.name in located:
             codes[factor.rank] = factor.grouping.locate(table, new[factor.rank])
         for at, bar, places in factor.terms:
-            readable = all(
-                x in table.columns for term in bar.terms for p in term for x in p.columns
-            )
-            if len(rows[at]) and readable:
-                matrix = design.responses[at].encoder.matrix(bar.terms, table, rows[at])
-                columns[np.ix_(places, rows[at])] = matrix.values
+            # A slope that the prediction does not need may be absent, or have gaps.
+            names = columns_of(bar.terms)
+            readable = set(names) <= set(table.columns)
+            if readable and len(own := rows[at][table.complete(names)[rows[at]]]):
+                matrix = design.responses[at].encoder.matrix(bar.terms, table, own)
+                columns[np.ix_(places, own)] = matrix.values
     columns[:size] = design.rows.random_transform.T @ columns[:size]
     return Encoded(columns, offset, codes)
 
@@ -112,6 +114,16 @@ def _fitted(design: Design) -> Observed:
     return Observed(encoded, rows.y[:count], rows.weights[:count], design.stratum[position])
 
 
+def _keys(
+    side: Observed, rows: np.ndarray, response: int, columns: np.ndarray, factors: list[int]
+) -> list[bytes]:
+    """What makes each measurement the same one: its columns, its value and its groups."""
+    # Adding zero turns -0.0 into 0.0, whose bytes differ.
+    covariates = side.encoded.columns[columns][:, rows].round(6) + 0.0
+    parts = [covariates, side.y[rows, response], side.encoded.codes[factors][:, rows]]
+    return [each.tobytes() for each in np.vstack(parts).T]
+
+
 def _without_repeats(design: Design, history: Observed) -> Observed:
     """Drop the measurements that the fit already has, which would otherwise count twice."""
     fitted, weights = _fitted(design), history.weights.copy()
@@ -119,16 +131,15 @@ def _without_repeats(design: Design, history: Observed) -> Observed:
         own = design.structure.owner[: len(fitted.encoded.columns)] == at
         ranks = [x.rank for x in design.factors if any(term.response == at for term in x.terms)]
 
-        def keys(
-            side: Observed, rows: np.ndarray, at: int = at, own: Any = own, ranks: Any = ranks
-        ) -> list[bytes]:
-            values = [side.encoded.columns[own][:, rows].round(6) + 0.0, side.y[rows, at]]
-            return [x.tobytes() for x in np.vstack([*values, side.encoded.codes[ranks][:, rows]]).T]
-
         mine = np.flatnonzero(weights[:, at])
         candidates = np.isin(fitted.y[:, at], history.y[mine, at]) & (fitted.weights[:, at] > 0)
-        known = set(keys(fitted, np.flatnonzero(candidates))) if ranks else set()
-        weights[mine[np.array([key in known for key in keys(history, mine)], dtype=bool)], at] = 0
+        known = set(_keys(fitted, np.flatnonzero(candidates), at, own, ranks)) if ranks else set()
+        weights[
+            mine[
+                np.array([key in known for key in _keys(history, mine, at, own, ranks)], dtype=bool)
+            ],
+            at,
+        ] = 0
     if repeats := np.count_nonzero(weights != history.weights):
         warn(
             f"{repeats} values in history are already in the fitted data, and count once. To "

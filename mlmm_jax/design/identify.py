@@ -5,8 +5,8 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 
 from mlmm_jax._errors import ModelError, warn
-from mlmm_jax.design.build import Design, Placed, RandomFactor
 from mlmm_jax.design.groups import combine
+from mlmm_jax.design.record import Design, Placed, RandomFactor
 from mlmm_jax.design.table import select
 
 # Relative size under which a sum of squares is rounding error.

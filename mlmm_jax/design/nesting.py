@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmm_jax.design.build import Design, RandomFactor
 from mlmm_jax.design.groups import combine
+from mlmm_jax.design.record import Design, RandomFactor
 
 _IN_SPAN = 1e-7
 

@@ -16,7 +16,7 @@ import pandas as pd
 
 from mlmm_jax._errors import ModelError
 from mlmm_jax.design import limits
-from mlmm_jax.design.build import Design
+from mlmm_jax.design.record import Design
 from mlmm_jax.design.table import Column, Kind, Table
 from mlmm_jax.files import values
 from mlmm_jax.files.write import write_whole

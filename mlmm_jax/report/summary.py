@@ -9,7 +9,7 @@ import pandas as pd
 from mlmm_jax import _fitting
 from mlmm_jax._errors import listing
 from mlmm_jax._fit import Fit
-from mlmm_jax.design.build import Options
+from mlmm_jax.design.record import Options
 from mlmm_jax.report.document import Section, Table, as_html, as_text
 from mlmm_jax.results import labels
 

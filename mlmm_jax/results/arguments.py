@@ -9,7 +9,8 @@ import pandas as pd
 from mlmm_jax._errors import ModelError, check_count
 from mlmm_jax._runtime import is_traced, require_precision
 from mlmm_jax.design.arrays import Rows
-from mlmm_jax.design.build import Design, with_a_cell_per_row
+from mlmm_jax.design.build import with_a_cell_per_row
+from mlmm_jax.design.record import Design
 
 
 def as_array(value: Any, name: str, shapes: dict[str, tuple[int, ...]]) -> Any:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import ConvergenceWarning, listing, warn
-from mlmm_jax.design.build import Design
+from mlmm_jax.design.record import Design
 from mlmm_jax.inference.sensitivity import group_slopes
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.optimize import status

@@ -7,8 +7,8 @@ import pandas as pd
 
 from mlmm_jax._errors import ModelError, check_choice, check_level, listing, suggestion, warn
 from mlmm_jax.design import extend, layout
-from mlmm_jax.design.build import Design
 from mlmm_jax.design.formula import columns_of
+from mlmm_jax.design.record import Design
 from mlmm_jax.design.table import Table, read_columns
 from mlmm_jax.inference import conditional, hypothesis
 from mlmm_jax.inference.solution import Solution, statistics_of

@@ -8,7 +8,7 @@ import numpy as np
 from mlmm_jax._errors import check_count
 from mlmm_jax._runtime import program
 from mlmm_jax.design import limits
-from mlmm_jax.design.build import Design
+from mlmm_jax.design.record import Design
 from mlmm_jax.likelihood import simulate as likelihood
 from mlmm_jax.likelihood.point import Point
 from mlmm_jax.optimize.batch import fit_batch

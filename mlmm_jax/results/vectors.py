@@ -11,7 +11,7 @@ from jax import Array
 from mlmm_jax._errors import ModelError, listing
 from mlmm_jax._runtime import program
 from mlmm_jax.design.arrays import Rows, Structure
-from mlmm_jax.design.build import Design
+from mlmm_jax.design.record import Design
 from mlmm_jax.inference.solution import to_params
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.point import Point, from_factor
