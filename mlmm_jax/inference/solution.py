@@ -12,9 +12,10 @@ from mlmm_jax._runtime import program
 from mlmm_jax.design.arrays import Rows, Structure
 from mlmm_jax.inference import kenward_roger
 from mlmm_jax.inference.information import inverse_root
-from mlmm_jax.likelihood import units
+from mlmm_jax.likelihood import small, units
 from mlmm_jax.likelihood.derivatives import along_each, differentiate, in_chart
-from mlmm_jax.likelihood.deviance import evaluate
+from mlmm_jax.likelihood.deviance import eliminate, evaluate, profile, weigh_at
+from mlmm_jax.likelihood.elimination import Elimination
 from mlmm_jax.likelihood.point import Point, move
 from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
 from mlmm_jax.optimize.solve import Optimum
@@ -31,11 +32,25 @@ def _chart_hessian(structure: Structure, statistics: Statistics, point: Point) -
 
 @program
 def _slopes(structure: Structure, statistics: Statistics, point: Point, directions: Array) -> Any:
+    def eliminated(residual: Array) -> Elimination:
+        weighted = weigh_at(structure, statistics, point._replace(residual=residual))
+        return eliminate(structure, statistics, weighted, point)
+
+    here, count = eliminated(point.residual), structure.responses
+    in_shape = jnp.zeros((0, *here.schur.shape))
+    if structure.shape_size:
+        ways = np.eye(len(point.residual))[count:]
+        _, in_shape = along_each(lambda at: eliminated(at).schur, point.residual, ways)
+
     def at(step: Array) -> tuple[Array, units.Covariances]:
+        # To first order, a change E in the covariance lowers the Schur complement by Σ UᵀE U.
         moved = move(structure, point, step)
-        _, vcov = units.whitened_effects(
-            structure, statistics, moved, evaluate(structure, statistics, moved)
-        )
+        change = moved.covariance - point.covariance
+        schur = here.schur + jnp.tensordot((moved.residual - point.residual)[count:], in_shape, 1)
+        for span, scores in zip(structure.factors, here.scores, strict=True):
+            schur -= small.inner(scores, small.left_multiply(change[span, span], scores))
+        found = profile(structure, statistics, moved, here._replace(schur=schur))
+        _, vcov = units.whitened_effects(structure, statistics, moved, found)
         return vcov, units.covariances(structure, units.units_of(statistics), moved)
 
     return along_each(at, jnp.zeros(structure.size), directions)[1]

@@ -144,7 +144,7 @@ def _average_information(structure: Structure, statistics: Statistics, point: Po
 
     def solves(elimination: Elimination, found: Profile) -> tuple:
         solved = elimination.scores
-        weights = statistics.group_weights or (1.0,) * len(solved)
+        weights: tuple = statistics.group_weights or (1.0,) * len(solved)
         scores = [small.right_multiply(each, found.contrast.sum(1)) for each in solved]
         lower = jax.vmap(lambda step: lower_matrix(structure, step))(np.eye(count + 1)[:count])
         directions = lower + lower.swapaxes(1, 2)
