@@ -3,6 +3,9 @@
 An MSE here is the squared error, averaged over a parameter's entries and over the data sets.
 """
 
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
 import numpy as np
 import pandas as pd
 from common import GROWTH, describe_machine, show, timed
@@ -38,8 +41,9 @@ def study(reml, sizes=SIZES, count=100):
 
 
 def main():
-    for reml in (False, True):
-        show(f"Mean squared errors, {'REML' if reml else 'ML'}", study(reml), 3)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for name, table in zip(["ML", "REML"], pool.map(study, [False, True]), strict=True):
+            show(f"Mean squared errors, {name}", table, 3)
 
 
 if __name__ == "__main__":
