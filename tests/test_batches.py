@@ -112,7 +112,9 @@ def test_everything_lowers_for_cuda_without_host_callbacks(x64):
     for case in (Case(1), Case(1, "crossed", 1)):
         model, design = case.model, case.model._design
         start = start_at(design.structure, None, 200)
-        chunk = partial(batch.fit_chunk, design.structure, "newton", "y", (design.rows, start))
+        chunk = partial(
+            batch.fit_chunk, design.structure, "newton", "y", True, (design.rows, start)
+        )
         work = [(model.deviance, np.zeros(design.structure.size)), (model.estimate, model.y)]
         for function, argument in [*work, (chunk, np.stack([design.rows.y] * 2))]:
             exported = jax.export.export(jax.jit(function), platforms=["cuda"])(argument)

@@ -1,6 +1,7 @@
 """The deviance and its derivatives against a dense textbook likelihood."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -14,10 +15,11 @@ import mlmm_jax as mlmm
 from mlmm_jax._runtime import program
 from mlmm_jax.design import layout
 from mlmm_jax.inference.solution import statistics_of, to_point
-from mlmm_jax.likelihood import dense
+from mlmm_jax.likelihood import dense, pieces
 from mlmm_jax.likelihood.derivatives import differentiate
 from mlmm_jax.likelihood.deviance import evaluate
 from mlmm_jax.likelihood.point import shift
+from mlmm_jax.likelihood.statistics import reduce_rows
 from mlmm_jax.results.vectors import units_of
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -74,11 +76,19 @@ def state_at(case):
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"reml": False}, {"reml": True}, EVERYTHING, {"reml": False, "residual": "correlated"}],
+    ("kind", "count", "options"),
+    [
+        ("one", 2, {"reml": False}),
+        ("one", 2, {"reml": True}),
+        ("one", 2, EVERYTHING),
+        ("one", 2, {"reml": False, "residual": "correlated"}),
+        ("nested", 5, {"reml": False}),
+        ("deep", 3, {"reml": True, "random": "independent"}),
+        ("deep", 2, EVERYTHING),
+    ],
 )
-def test_closed_forms_equal_autodiff(options):
-    structure, statistics, point = state_at(Case(7, **options))
+def test_closed_forms_equal_autodiff(kind, count, options):
+    structure, statistics, point = state_at(Case(7, kind, count, **options))
     found = program(differentiate)(structure, statistics, point)
     _, gradient, hessian = derivatives(
         lambda step: evaluate(structure, statistics, shift(structure, point, step)).value,
@@ -88,9 +98,25 @@ def test_closed_forms_equal_autodiff(options):
     assert_allclose(found.hessian, hessian, rtol=1e-9, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", ["crossed", "deep"])
-def test_average_information_is_half_the_hessian_of_the_squares(kind):
-    structure, statistics, point = state_at(Case(8, kind))
+def test_pieces_add_up_to_the_whole(monkeypatch):
+    case = Case(7, "deep", rows=400, groups=72, **EVERYTHING)
+    structure, statistics, point = state_at(case)
+
+    def found():
+        def both(rows, weights):
+            return differentiate(structure, reduce_rows(structure, rows, weights), point)
+
+        return jax.jit(both)(case.model._design.rows, statistics.group_weights[-1])
+
+    whole = found()
+    monkeypatch.setattr(pieces, "_PIECE", 1)
+    monkeypatch.setattr(pieces, "_SHORTEST", 8)
+    assert (pieces.piece_length(72, 2), pieces.piece_length(704, 2)) == (8, 8)
+    jax.tree.map(partial(assert_allclose, rtol=1e-10, atol=1e-9), found(), whole)
+
+
+def test_average_information_is_half_the_hessian_of_the_squares():
+    structure, statistics, point = state_at(Case(8, "crossed"))
     structure, count = replace(structure, approximate=True), len(structure.entries[0])
     found = jax.jit(lambda: differentiate(structure, statistics, point, exact=False))()
 

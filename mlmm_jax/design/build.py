@@ -15,10 +15,9 @@ from mlmm_jax.design.record import Design, Options, Placed, RandomFactor
 from mlmm_jax.design.response import Response, learn_response, row_weights
 from mlmm_jax.design.table import Table, select
 
-# With several factors, past these sizes the exact Hessian costs more than extra steps without it.
+# With crossed factors, past these sizes the exact Hessian costs more than extra steps without it.
 _EXACT_DENSE_EFFECTS = 150
 _EXACT_ROWS = 20_000
-_EXACT_GROUPS = 704
 
 
 class _Draft(NamedTuple):
@@ -66,9 +65,7 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
         owner[term.places] = term.response
     strata, stratum = _strata(table, options.residual_by, responses, position)
     dense = sum(counts[at] * sizes[at] for at in order[1:])
-    large = counts[order[0]] > _EXACT_GROUPS
-    if crossed:
-        large = dense > _EXACT_DENSE_EFFECTS or len(position) > _EXACT_ROWS
+    large = dense > _EXACT_DENSE_EFFECTS or len(position) > _EXACT_ROWS
     structure = Structure(
         responses=len(responses),
         random_owner=tuple(owner.tolist()),
@@ -79,7 +76,7 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
         correlated=options.residual == "correlated" and len(responses) > 1,
         reml=options.reml,
         crossed=crossed,
-        approximate=len(order) > 1 and large,
+        approximate=crossed and large,
     )
 
     arrays = _fill(structure, table, position, learned, drafts, factors)

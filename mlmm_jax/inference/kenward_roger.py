@@ -54,7 +54,9 @@ def _second_order(
     def at(step: Array) -> tuple[Array, Array]:
         weighted = weigh(structure, statistics, shape(step))
         elimination = eliminate(structure, statistics, weighted, shift(structure, point, step))
-        found = profile(structure, statistics, point, elimination)
+        found = profile(
+            structure, statistics, point, elimination.log_determinant, elimination.schur
+        )
         return found.determinants, found.vcov * scale * scale[:, None]
 
     def along(direction: Array) -> tuple[Array, Array, Array]:

@@ -49,7 +49,7 @@ def _slopes(structure: Structure, statistics: Statistics, point: Point, directio
         schur = here.schur + jnp.tensordot((moved.residual - point.residual)[count:], in_shape, 1)
         for span, scores in zip(structure.factors, here.scores, strict=True):
             schur -= small.inner(scores, small.left_multiply(change[span, span], scores))
-        found = profile(structure, statistics, moved, here._replace(schur=schur))
+        found = profile(structure, statistics, moved, here.log_determinant, schur)
         _, vcov = units.whitened_effects(structure, statistics, moved, found)
         return vcov, units.covariances(structure, units.units_of(statistics), moved)
 

@@ -1,5 +1,7 @@
 """The kernel for crossed factors: eliminate the largest group by group, and the rest densely."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +16,8 @@ from mlmm_jax.likelihood.statistics import Weighted
 
 def eliminate(
     structure: Structure, layout: Layout, weighted: Weighted, point: Point
-) -> Elimination:
+) -> tuple[Elimination, Callable[[Array], tuple[Array, ...]]]:
+    """Also gives the map from effects c, by unit, to ZᵀV⁻¹Z c, by factor."""
     links, (first, *others) = layout.links, structure.factors
     assert links is not None
     size, lead = structure.random_size, first.stop
@@ -74,7 +77,7 @@ def eliminate(
     modes = map(small.left_multiply, covariances, scores)
     schur = weighted.totals - sum(map(small.inner, sums, modes))
     log_determinant = logs.sum() + dense.log_determinant(product, factorization)
-    return Elimination(log_determinant, (schur + schur.T) / 2, tuple(scores), None, apply)
+    return Elimination(log_determinant, (schur + schur.T) / 2, tuple(scores)), apply
 
 
 def _explained(

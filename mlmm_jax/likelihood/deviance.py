@@ -23,6 +23,15 @@ class Profile(NamedTuple):
     squares: Array  # (d, d): its sum is the residual sum of squares in the metric V⁻¹
 
 
+class Slopes(NamedTuple):
+    """Derivatives with β and its covariance held, in the k parameters other than log σ."""
+
+    gradient: Array  # (k,)
+    hessian: Array  # (k, k)
+    moments: Array  # (k, p + d): the fall in the Schur complement, times the contrast
+    change: Array  # (k, p, p): vcov times the fall in its inverse; empty unless REML needs it
+
+
 def weigh_at(structure: Structure, statistics: Statistics, point: Point) -> Weighted:
     shape = parameters.residual_shape(structure, point.residual) if structure.shape_size else None
     return weigh(structure, statistics, shape)
@@ -34,29 +43,35 @@ def eliminate(
     """Integrate the random effects out, with the kernel that suits the design."""
     layout = statistics.layout
     if structure.crossed:
-        found = crossed.eliminate(structure, layout, weighted, point)
+        found, _ = crossed.eliminate(structure, layout, weighted, point)
     else:
         found = nested.eliminate(structure, layout, weighted, point, statistics.group_weights)
     return found._replace(log_determinant=found.log_determinant + weighted.log_determinant)
 
 
 def profile(
-    structure: Structure, statistics: Statistics, point: Point, elimination: Elimination
+    structure: Structure, statistics: Statistics, point: Point, log_determinant: Array, schur: Array
 ) -> Profile:
     """Profile β out."""
     fixed, count = structure.fixed_size, structure.responses
     log_sigma = point.residual[:count]
     scale = jnp.exp(-log_sigma)
-    swept, log_information = small.sweep(elimination.schur, fixed)
+    swept, log_information = small.sweep(schur, fixed)
     contrast = jnp.concatenate([-swept[:fixed, fixed:], np.eye(count)]) * scale
     squares = swept[fixed:, fixed:] * scale * scale[:, None]
-    determinants = elimination.log_determinant + (log_information if structure.reml else 0.0)
+    determinants = log_determinant + (log_information if structure.reml else 0.0)
     spread = 2 * (residual_counts(structure, statistics) * log_sigma).sum()
     value = determinants + squares.sum() + spread + statistics.constant
     return Profile(value, determinants, -swept[:fixed, :fixed], contrast, squares)
 
 
+def columns_read(structure: Structure, found: Profile, side: Array) -> list[Array]:
+    """Of a stack over [X y], what the deviance reads: the residual's column, and X under REML."""
+    fixed = [side[: structure.fixed_size]] if structure.reml and structure.fixed_size else []
+    return [small.right_multiply(side, found.contrast.sum(1))[None], *fixed]
+
+
 def evaluate(structure: Structure, statistics: Statistics, point: Point) -> Profile:
     """The deviance at a point, differentiable to any order in the point and in the data."""
-    weighted = weigh_at(structure, statistics, point)
-    return profile(structure, statistics, point, eliminate(structure, statistics, weighted, point))
+    found = eliminate(structure, statistics, weigh_at(structure, statistics, point), point)
+    return profile(structure, statistics, point, found.log_determinant, found.schur)

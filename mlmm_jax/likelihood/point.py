@@ -20,6 +20,9 @@ from mlmm_jax.likelihood import lapack
 # An eigenvalue under this is zero: the definition of a singular fit.
 SINGULAR = 1e-8
 
+# The row and the column of each free entry in a covariance's lower triangle.
+Entries = tuple[np.ndarray, np.ndarray]
+
 
 class Point(NamedTuple):
     basis: Array  # (Q, Q) orthogonal, block diagonal
@@ -45,9 +48,9 @@ def lower_matrix(structure: Structure, vector: Array) -> Array:
     return jnp.where(places < count, vector[places], 0.0)
 
 
-def free_entries(structure: Structure, array: Array) -> Array:
+def free_entries(entries: Entries, array: Array) -> Array:
     """Contract the first two axes with the symmetric direction of each free entry."""
-    rows, columns = structure.entries
+    rows, columns = entries
     return array[rows, columns] + array[columns, rows]
 
 

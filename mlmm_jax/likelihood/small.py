@@ -9,8 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 # Up to this size, written-out sums fuse into one loop; past it, library calls are faster.
-_UNROLLED = 6
+UNROLLED = 6
 _SWEPT = 160
+# XLA cannot vectorise a copy that merges an axis into the groups'. Up to this many entries in a
+# matrix, products that are not needed cost less than that copy.
+_NARROW = 24
+# jaxlib 0.10 compiles a scatter of rows up to this wide to one loop, and interprets wider ones.
+_SCATTERED = 30
 # A written-out solve runs faster than a loop, but its compile time grows with the cube.
 _WRITTEN_OUT = 2
 
@@ -19,10 +24,14 @@ def identity(size: int) -> np.ndarray:
     return np.eye(size)[:, :, None]
 
 
+def transposed(stack: Array) -> Array:
+    return stack.swapaxes(0, 1)
+
+
 def left_multiply(matrix: Array, stack: Array) -> Array:
     """`matrix @ each`, for one matrix shared by all groups."""
     size = matrix.shape[1]
-    if size > _UNROLLED:
+    if size > UNROLLED:
         return jnp.einsum("rk,ckn->crn", matrix, stack)
     weights = lax.split(lax.expand_dims(matrix, (0,)), (1,) * size, axis=2)
     terms = map(jnp.multiply, weights, lax.split(stack, (1,) * size, axis=1))
@@ -32,7 +41,7 @@ def left_multiply(matrix: Array, stack: Array) -> Array:
 def multiply(left: Array, right: Array) -> Array:
     """`left @ right` for each group."""
     size = len(left)
-    if size > _UNROLLED:
+    if size > UNROLLED:
         return (right[:, :, None] * left).sum(1)
     terms = (right[:, at, None] * left[at] for at in range(size))
     return sum(terms, next(terms))
@@ -40,13 +49,25 @@ def multiply(left: Array, right: Array) -> Array:
 
 def right_multiply(stack: Array, matrix: Array) -> Array:
     """`each @ matrix`, for one matrix shared by all groups."""
-    return jnp.tensordot(matrix, stack, (0, 0))
+    size = len(stack)
+    if not 0 < size <= UNROLLED:
+        return jnp.tensordot(matrix, stack, (0, 0))
+    weights = lax.split(lax.expand_dims(matrix, (-2, -1)), (1,) * size)
+    terms = map(jnp.multiply, weights, lax.split(stack, (1,) * size))
+    return sum(terms, next(terms)).reshape(*matrix.shape[1:], *stack.shape[1:])
 
 
 def inner(left: Array, right: Array) -> Array:
     """The sum over groups of `leftᵀ @ right`."""
+    if len(left) * left.shape[1] <= _NARROW:
+        return (outer_sums(left, right) * np.eye(left.shape[1])[:, None]).sum((1, 3))
     flat = (each.reshape(len(each), each.shape[1] * each.shape[2]) for each in (left, right))
     return jnp.inner(*flat)
+
+
+def outer_sums(left: Array, right: Array) -> Array:
+    """The sum over groups of every entry of `left` times every entry of `right`."""
+    return jnp.tensordot(left, right, (-1, -1))
 
 
 def add_up(stack: Array, group: Array | np.ndarray, count: int) -> Array:
@@ -61,6 +82,12 @@ def sum_rows(values: Array, group: Array | np.ndarray, count: int) -> Array:
 
 def add_rows(sums: Array, values: Array, group: Array | np.ndarray) -> Array:
     """Add each row of `values` to its group's row of `sums`."""
+    width = math.prod(values.shape[1:])
+    if width > _SCATTERED:
+        part = next(each for each in range(_SCATTERED, 0, -1) if width % each == 0)
+        places = group[:, None] * (width // part) + np.arange(width // part, dtype=np.int32)
+        added = add_rows(sums.reshape(-1, part), values.reshape(-1, part), places.ravel())
+        return added.reshape(sums.shape)
     axes = lax.ScatterDimensionNumbers(tuple(range(1, values.ndim)), (0,), (0,))
     return lax.scatter_add(sums, group[:, None], values, axes, mode="promise_in_bounds")
 

@@ -1,6 +1,5 @@
 """Touch the rows once: reduce them to the cross-products that every evaluation reads."""
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -10,13 +9,10 @@ from jax import Array, lax
 
 from mlmm_jax.design.arrays import Layout, Rows, Structure
 from mlmm_jax.likelihood import small
+from mlmm_jax.likelihood.pieces import Piece, over_pieces, piece_length
 
 # Up to this many cells, a masked matrix product per cell beats adding up outer products.
 _FEW_CELLS = 32
-_LONGEST_PIECE = 20_000
-
-# Gives the current piece of an array, along the axis that holds its rows.
-Take = Callable[[Any, int], Any]
 
 
 class Statistics(NamedTuple):
@@ -74,6 +70,8 @@ def reduce_rows(
     layout, size, fixed = rows.layout, structure.random_size, structure.fixed_size
     owner, cells = structure.owner, len(layout.cell_stratum)
     same = owner[size:, None] == owner[size:]
+    left, right, _ = _entries(structure)
+    length, step = len(rows.y), piece_length(len(rows.y), len(left))
     scale = weight_scale
     if scale is None:
         scale = lax.stop_gradient(rows.weights.sum(0) / (rows.weights != 0).sum(0))
@@ -85,21 +83,20 @@ def reduce_rows(
 
     by_record = None if by_factor is None else by_factor[0][layout.record_unit]
 
-    def add_plain(total: Array, take: Take) -> Array:
-        side = _weighted_columns(structure, rows, scale, take)[0][size:]
+    def add_plain(total: Array, piece: Piece) -> Array:
+        side = _weighted_columns(structure, rows, scale, piece)[0][size:]
         return total + side @ side.T
 
     # Any coefficients give the same deviance; these keep a large mean out of the sums of squares.
-    plain = lax.stop_gradient(_over_pieces(add_plain, jnp.zeros(same.shape), len(rows.y)))
+    plain = lax.stop_gradient(over_pieces(add_plain, jnp.zeros(same.shape), length, step))
     swept, _ = small.sweep(jnp.where(same, plain, 0.0), fixed)
     coefficients = jnp.where(same[:fixed, fixed:], swept[:fixed, fixed:], 0.0)
-    left, right, _ = _entries(structure)
 
-    def add(sums: tuple[Array, ...], take: Take) -> tuple[Array, ...]:
-        every, used, weights = _weighted_columns(structure, rows, scale, take)
+    def add(sums: tuple[Array, ...], piece: Piece) -> tuple[Array, ...]:
+        every, used, weights = _weighted_columns(structure, rows, scale, piece)
         columns, y = jnp.split(every, [size + fixed])
         every = jnp.concatenate([columns, y - coefficients.T @ columns[size:]])
-        record, side = take(layout.record, 0), every[size:]
+        record, side = piece.take(layout.record, 0), every[size:]
         multiplier = 1.0 if by_record is None else by_record[record]
         counted = used * multiplier
         # The barrier keeps XLA from transposing the many products in place of the few columns.
@@ -119,7 +116,7 @@ def reduce_rows(
     records = len(layout.record_unit)
     shapes = [(records, len(left)), (*same.shape, cells), (2, structure.responses, cells), ()]
     empty = tuple(map(jnp.zeros, shapes))
-    products, totals, (counts, values), constant = _over_pieces(add, empty, len(rows.y))
+    products, totals, (counts, values), constant = over_pieces(add, empty, length, step)
     if structure.reml:
         constant -= jnp.log(2 * np.pi * jnp.diagonal(rows.fixed_transform) ** 2).sum()
     return Statistics(
@@ -137,31 +134,15 @@ def reduce_rows(
     )
 
 
-def _over_pieces(add: Callable[[Any, Take], Any], sums: Any, length: int) -> Any:
-    """Add up the rows in pieces that fit in the cache, which also bounds the memory."""
-    piece = length
-    while piece > _LONGEST_PIECE and piece % 10 == 0:
-        piece //= 10
-    if piece == length:
-        return add(sums, lambda array, axis: array)
-
-    def step(at: Any, sums: Any) -> Any:
-        return add(
-            sums, lambda array, axis: lax.dynamic_slice_in_dim(array, at * piece, piece, axis)
-        )
-
-    return lax.fori_loop(0, length // piece, step, sums)
-
-
 def _weighted_columns(
-    structure: Structure, rows: Rows, scale: Array, take: Take
+    structure: Structure, rows: Rows, scale: Array, piece: Piece
 ) -> tuple[Array, Array, Array]:
     """[Z X y] times the root of the weights, with which cells are used and their weights."""
-    y, offset, weights = (take(each, 0).T for each in (rows.y, rows.offset, rows.weights))
+    y, offset, weights = (piece.take(each, 0).T for each in (rows.y, rows.offset, rows.weights))
     used = weights != 0
     weights = jnp.where(used, weights / scale[:, None], 1.0)
     root = jnp.where(used, jnp.sqrt(weights), 0.0)
-    columns = jnp.concatenate([take(rows.columns, 1), jnp.where(used, y - offset, 0.0)])
+    columns = jnp.concatenate([piece.take(rows.columns, 1), jnp.where(used, y - offset, 0.0)])
     return columns * root[structure.owner], used, weights
 
 

@@ -1,4 +1,4 @@
-"""Many fits: vmapped chunks of one compiled program, spread over cores, devices or a cluster."""
+"""Many fits: chunks of one compiled program, spread over cores, devices or a cluster."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+from jax import lax
 
 from mlmm_jax._runtime import program
 from mlmm_jax.design.arrays import Rows, Structure
@@ -15,13 +16,11 @@ from mlmm_jax.optimize.solve import Optimum, Start, fit_rows
 
 Varied = Literal["y", "rows", "group_weights", "start"]
 
-# A chunk waits for its slowest member, so on a CPU it is only as large as the cache holds.
+# On a CPU, a chunk need only be long enough to hide the cost of calling the program.
 _CPU_CHUNK = 16
-_CACHE_BYTES = 1.6e7
+_CPU_BYTES = 3.2e7
 _ACCELERATOR_CHUNK = 256
 _CHUNK_BYTES = 2.5e8
-# Past this many parameters, one fit fills the vector units by itself.
-_WIDE = 30
 _SECONDS_BEFORE_PROGRESS = 5.0
 
 
@@ -29,6 +28,7 @@ def fit_chunk(
     structure: Structure,
     optimizer: str,
     varied: Varied,
+    vectorized: bool,
     shared: tuple[Rows | None, Start],
     items: Any,
 ) -> Optimum:
@@ -41,13 +41,14 @@ def fit_chunk(
         group_weights = item if varied == "group_weights" else None
         return fit_rows(structure, optimizer, rows, group_weights, start)
 
-    return jax.vmap(fit)(items)
+    return jax.vmap(fit)(items) if vectorized else lax.map(fit, items)
 
 
-_fit_chunk = program(fit_chunk, static=3)
+_fit_chunk = program(fit_chunk, static=4)
 
 
 def _run_chunk(*arguments: Any) -> Optimum:
+    """A function that a cluster can import by its name."""
     return _fit_chunk(*arguments)
 
 
@@ -70,14 +71,6 @@ def _bytes_per_fit(structure: Structure, rows: Rows) -> float:
     return 8.0 * (6 * rows.columns.size + 10 * products + 10 * dense**2)
 
 
-def chunk_size(structure: Structure, rows: Rows) -> int:
-    most, budget = _ACCELERATOR_CHUNK, _CHUNK_BYTES
-    if _devices()[0].platform == "cpu":
-        narrow = max(structure.size, structure.fixed_size) <= _WIDE and not structure.crossed
-        most, budget = _CPU_CHUNK if narrow else 1, _CACHE_BYTES
-    return int(np.clip(budget // _bytes_per_fit(structure, rows), 1, most))
-
-
 def fit_batch(
     structure: Structure,
     optimizer: str,
@@ -92,10 +85,12 @@ def fit_batch(
     """Fit `item(i)` for each i below `count`, and stack the results."""
     from tqdm import tqdm
 
-    size = chunk_size(structure, rows)
-    task = partial(
-        _run_chunk, structure, optimizer, varied, (None if varied == "rows" else rows, start)
-    )
+    # One fit fills a CPU's vector units, and vmap would make each wait for the chunk's slowest.
+    vectorized, weight = _devices()[0].platform != "cpu", _bytes_per_fit(structure, rows)
+    most, budget = (_ACCELERATOR_CHUNK, _CHUNK_BYTES) if vectorized else (_CPU_CHUNK, _CPU_BYTES)
+    size = int(np.clip(budget // weight, 1, most))
+    shared = None if varied == "rows" else rows, start
+    task = partial(_run_chunk, structure, optimizer, varied, vectorized, shared)
 
     def chunk(number: int) -> Any:
         # The last chunk repeats its last item, so that it needs no program of its own.
@@ -103,7 +98,7 @@ def fit_batch(
 
     chunks = -(-count // size)
     if client is None:
-        workers = int(np.clip(8 * _CHUNK_BYTES // _bytes_per_fit(structure, rows), 1, _cores()))
+        workers = int(np.clip(8 * _CHUNK_BYTES // weight, 1, _cores()))
         results = _here(task, chunk, chunks, workers)
     else:
         results = _on_cluster(task, chunk, chunks, client)
