@@ -15,7 +15,7 @@ import pandas as pd
 import mlmm_jax as mlmm
 from mlmm_jax._errors import ModelError
 from mlmm_jax.design.formula import parse_formulas
-from mlmm_jax.design.record import Options
+from mlmm_jax.design.options import RANDOM, RESIDUAL, Options
 from mlmm_jax.files.write import to_csv, write_whole
 from mlmm_jax.inference.hypothesis import METHODS
 from mlmm_jax.optimize.solve import MAX_ITERATIONS
@@ -47,8 +47,8 @@ def _parser() -> argparse.ArgumentParser:
     add("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, SPSS, Stata or SAS")
     add("-f", "--formula", action="append", required=True, help="one for each response")
     add("--ml", action="store_true", help="maximum likelihood in place of REML")
-    add("--random", choices=["correlated", "independent"], default="correlated")
-    add("--residual", choices=["independent", "correlated"], default="independent")
+    add("--random", choices=RANDOM, default=Options().random)
+    add("--residual", choices=RESIDUAL, default=Options().residual)
     add("--residual-by", metavar="COLUMN", help="a residual variance for each of its levels")
     add("--weights", action="append", metavar="[RESPONSE=]COLUMN", help="precision weights")
     add("--optimizer", choices=list(MAX_ITERATIONS), default="newton")
@@ -143,7 +143,7 @@ def _predict(given: argparse.Namespace) -> int:
     fit = mlmm.load(given.saved)
     if not fit.converged:
         warnings.warn("The saved fit did not converge.", mlmm.ConvergenceWarning, stacklevel=1)
-    labels = fit._design.options.label_columns(fit._design.formulas)
+    labels = fit._design.label_columns
     history = _read(given.history, given, labels) if given.history else None
     frame = _read(given.file, given, labels)
     table = fit.predict(frame, not given.population, history, given.interval, given.level)

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from mlmm_jax._errors import ConvergenceWarning, ModelError, check_count, warn
 from mlmm_jax._fit import Fit
 from mlmm_jax._fitting import SAME_OPTIMUM
-from mlmm_jax.design import nesting
+from mlmm_jax.design import comparison
 from mlmm_jax.optimize import status
 from mlmm_jax.results import arguments, resampling
 
@@ -48,7 +48,7 @@ def compare(*fits: Fit, bootstrap: int = 0, seed: int | None = 0) -> pd.DataFram
         raise ModelError("compare takes two or more fits, as in compare(smaller, larger).")
     first = fits[0]
     for at, fit in enumerate(fits):
-        if not nesting.same_values(first._design, fit._design):
+        if not comparison.same_values(first._design, fit._design):
             raise ModelError(
                 f"Fits 0 and {at} are of different rows or responses ({first.nobs} and {fit.nobs} "
                 "values), so their likelihoods do not compare. Fit both to the same rows, in the "
@@ -56,7 +56,8 @@ def compare(*fits: Fit, bootstrap: int = 0, seed: int | None = 0) -> pd.DataFram
             )
     restricted = [fit.model.reml for fit in fits]
     refitted = any(restricted) and not (
-        all(restricted) and all(nesting.same_fixed(first._design, fit._design) for fit in fits[1:])
+        all(restricted)
+        and all(comparison.same_fixed(first._design, fit._design) for fit in fits[1:])
     )
     if refitted:
         warn("The fits were refitted by ML: REML deviances compare only with the same fixed part.")
@@ -79,7 +80,7 @@ def compare(*fits: Fit, bootstrap: int = 0, seed: int | None = 0) -> pd.DataFram
 
 def _test(small: Fit, large: Fit, count: int, seed: int | None) -> dict[str, Any]:
     df, statistic = large._parameters - small._parameters, small.deviance - large.deviance
-    relation = nesting.relate(small._design, large._design)
+    relation = comparison.relate(small._design, large._design)
     if not relation.nested or df == 0:
         return {"notes": ["no test: not nested" if not relation.nested else "no test: same model"]}
     if statistic < -SAME_OPTIMUM:

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mlmm_jax import _fitting
 from mlmm_jax._errors import ModelError, check_choice, check_level
 from mlmm_jax.files import saved
+from mlmm_jax.files.read import frame_for
 from mlmm_jax.inference import hypothesis, sensitivity
 from mlmm_jax.inference.estimate import Estimate
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.optimize import status
+from mlmm_jax.report.summary import Summary, summarize
 from mlmm_jax.results import (
     arguments,
     fixed,
@@ -30,7 +31,6 @@ from mlmm_jax.results import (
 if TYPE_CHECKING:
     from mlmm_jax._model import Model
     from mlmm_jax.report.plots import Plots
-    from mlmm_jax.report.summary import Summary
 
 
 class Fit:
@@ -101,6 +101,10 @@ class Fit:
         return random.unit_modes(self._solution)
 
     @cached_property
+    def _deviations(self) -> np.ndarray:
+        return random.unit_deviations(self._solution)
+
+    @cached_property
     def _by_ml(self) -> "Fit":
         if not self.model.reml:
             return self
@@ -168,7 +172,7 @@ class Fit:
     @property
     def random_effects_sd(self) -> dict[str, pd.DataFrame]:
         """The conditional standard deviations of `random_effects`, given all the estimates."""
-        return random.by_group(self._design, random.unit_deviations(self._solution))
+        return random.by_group(self._design, self._deviations)
 
     @property
     def plot(self) -> "Plots":
@@ -177,10 +181,8 @@ class Fit:
 
         return Plots(self)
 
-    def summary(self, df: str = "satterthwaite") -> "Summary":
+    def summary(self, df: str = "satterthwaite") -> Summary:
         """The fit as text, which a notebook shows as HTML. `df` is as for `coefficients`."""
-        from mlmm_jax.report.summary import summarize
-
         return summarize(self, df)
 
     def fitted(self) -> pd.DataFrame:
@@ -229,8 +231,8 @@ class Fit:
             The intervals' coverage.
         """
         design = self._design
-        frame = _fitting.new_frame(design, newdata)
-        past = None if history is None else _fitting.new_frame(design, history)
+        frame = frame_for(newdata, design.label_columns)
+        past = None if history is None else frame_for(history, design.label_columns)
         return prediction.predict(
             design, self._solution, lambda: self._modes, frame, random, past, interval, level
         )

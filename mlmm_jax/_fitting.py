@@ -19,10 +19,10 @@ from mlmm_jax._errors import (
 from mlmm_jax._runtime import program
 from mlmm_jax.design.build import build_design
 from mlmm_jax.design.record import Design
-from mlmm_jax.files.read import frame_for
 from mlmm_jax.inference.solution import to_point
 from mlmm_jax.likelihood.point import Point
-from mlmm_jax.optimize import solve, status
+from mlmm_jax.likelihood.units import units_of
+from mlmm_jax.optimize import solve, starts, status
 from mlmm_jax.optimize.batch import fit_batch
 from mlmm_jax.optimize.solve import Optimum, Start, start_at
 from mlmm_jax.results import arguments, vectors
@@ -33,10 +33,7 @@ SAME_OPTIMUM = 1e-4
 _INSIDE = 1e-4
 
 _fit_rows = program(solve.fit_rows, static=2)
-
-
-def new_frame(design: Design, data: Any) -> pd.DataFrame:
-    return frame_for(data, design.options.label_columns(design.formulas))
+_random_point = program(starts.random_point)
 
 
 def start_for(design: Design, optimizer: str, start: Any, max_iterations: int | None) -> Start:
@@ -52,7 +49,7 @@ def start_for(design: Design, optimizer: str, start: Any, max_iterations: int | 
     check_count("max_iterations", max_iterations, 0)
     if start is not None:
         params = arguments.params_of(design, start, "start")
-        point = to_point(structure, vectors.units_of(design.rows), params)
+        point = to_point(structure, units_of(design.rows), params)
     return start_at(structure, point, min(max_iterations, 2**30))
 
 
@@ -68,7 +65,7 @@ def random_starts(design: Design, count: int, seed: int | None) -> list[Point]:
     draws = np.random.default_rng(arguments.seed_of(seed)).normal(
         size=(count, design.structure.size)
     )
-    return [vectors.random_point(design.structure, design.rows, each) for each in draws]
+    return [_random_point(design.structure, design.rows, each) for each in draws]
 
 
 def advised_start(design: Design) -> np.ndarray:

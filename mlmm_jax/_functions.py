@@ -12,8 +12,9 @@ from mlmm_jax import _fitting
 from mlmm_jax._errors import DataWarning, ModelError, listing, warn
 from mlmm_jax._fit import Fit
 from mlmm_jax._fits import Fits, Part
-from mlmm_jax._model import Model, check_options
+from mlmm_jax._model import Model
 from mlmm_jax.design.formula import parse_formulas
+from mlmm_jax.design.options import Options, check_options
 from mlmm_jax.files import saved
 from mlmm_jax.optimize.batch import fit_batch
 from mlmm_jax.results import labels
@@ -94,7 +95,7 @@ def fit_many(
     >>> fits.converged.tolist()
     [True, True]
     """
-    check_options(parse_formulas(formulas), **options)
+    check_options(parse_formulas(formulas), Options(**options))
     if isinstance(frames, str | Mapping) or hasattr(frames, "columns"):
         raise ModelError("frames must be a list of data sets. For a single one, use mlmm.fit.")
     alike: dict[Any, dict[int, Model]] = {}
@@ -174,6 +175,6 @@ def load(path: str | os.PathLike[str]) -> Fit:
     ):
         formulas = parse_formulas(content.formulas)
         model = Model.__new__(Model)
-        model._build(formulas, content.table, check_options(formulas, **content.options))
+        model._build(formulas, content.table, check_options(formulas, Options(**content.options)))
         design, optimum = saved.restore(model._design, content)
         return Fit(model._with(design), optimum, content.optimizer, content.starts)

@@ -10,20 +10,23 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax import _fitting
-from mlmm_jax._errors import ModelError, check_choice, check_count, suggestion
+from mlmm_jax._errors import check_choice, check_count
 from mlmm_jax._fit import Fit
 from mlmm_jax._fits import Fits, fits_on_one_design
 from mlmm_jax._runtime import has_64_bits, is_traced, program
 from mlmm_jax.design.build import build_design
 from mlmm_jax.design.formula import Formula, parse_formulas
+from mlmm_jax.design.frames import read_columns
 from mlmm_jax.design.identify import check_identified
-from mlmm_jax.design.record import Design, Options
-from mlmm_jax.design.table import Table, read_columns
+from mlmm_jax.design.options import Options, check_options
+from mlmm_jax.design.record import Design
+from mlmm_jax.design.table import Table
 from mlmm_jax.files.read import frame_for
 from mlmm_jax.inference import estimate as inference
 from mlmm_jax.inference.estimate import Estimate
 from mlmm_jax.inference.solution import deviance_at, to_params, to_point
 from mlmm_jax.likelihood.statistics import reduce_rows
+from mlmm_jax.likelihood.units import units_of
 from mlmm_jax.results import arguments, labels, prediction, resampling, vectors
 
 _estimate = program(inference.estimate, static=2)
@@ -37,31 +40,6 @@ def _deviance(structure: Any, rows: Any, group_weights: Any, params: Any) -> jax
 def _as_pure_result(result: Any) -> Any:
     """JAX arrays if the user's JAX can hold 64 bits, else NumPy's, which lose nothing."""
     return jax.device_put(result) if has_64_bits() and not is_traced(result) else result
-
-
-def check_options(
-    formulas: tuple[Formula, ...],
-    *,
-    reml: bool = True,
-    random: str = "correlated",
-    residual: str = "independent",
-    residual_by: str | None = None,
-    weights: Any = None,
-) -> Options:
-    check_choice("reml", reml, (True, False))
-    check_choice("random", random, ("correlated", "independent"))
-    check_choice("residual", residual, ("independent", "correlated"))
-    if residual_by is not None and not isinstance(residual_by, str):
-        raise ModelError("residual_by must be the name of a column.")
-    names = [formula.name for formula in formulas]
-    columns = [weights]
-    if isinstance(weights, Mapping):
-        weights, columns = dict(weights), list(weights.values())
-        for name in set(weights).difference(names):
-            raise ModelError(f"weights names no response {name!r}. {suggestion(str(name), names)}")
-    if not all(column is None or isinstance(column, str) for column in columns):
-        raise ModelError("weights must be a column's name, or a dict of them by response.")
-    return Options(bool(reml), random, residual, residual_by, weights)
 
 
 class Model:
@@ -115,14 +93,7 @@ class Model:
         weights: str | Mapping[str, str] | None = None,
     ) -> None:
         parsed = parse_formulas(formulas)
-        options = check_options(
-            parsed,
-            reml=reml,
-            random=random,
-            residual=residual,
-            residual_by=residual_by,
-            weights=weights,
-        )
+        options = check_options(parsed, Options(reml, random, residual, residual_by, weights))
         frame = frame_for(data, options.label_columns(parsed))
         self._build(parsed, read_columns(frame, options.columns(parsed)), options)
 
@@ -187,7 +158,7 @@ class Model:
             point = _fitting.random_starts(design, 1, seed)[0]
         else:
             point = _fitting.moment_start(design)
-        return to_params(design.structure, vectors.units_of(design.rows), point)
+        return to_params(design.structure, units_of(design.rows), point)
 
     def pack(self, random_covariance: Any, sigma: Any, residual_correlation: Any = None) -> Any:
         """The parameter vector of given covariances, in the user's units.
@@ -211,7 +182,9 @@ class Model:
 
     def design(self, newdata: Any) -> dict[str, pd.DataFrame]:
         """The fixed columns for new rows: a frame for each response's name."""
-        return prediction.design_frames(self._design, _fitting.new_frame(self._design, newdata))
+        return prediction.design_frames(
+            self._design, frame_for(newdata, self._design.label_columns)
+        )
 
     def deviance(
         self, params: Any, y: Any = None, weights: Any = None, group_weights: Any = None
@@ -313,7 +286,7 @@ class Model:
             beta, "beta", design.structure.fixed_size, "one for each fixed effect"
         )
         point = to_point(
-            design.structure, vectors.units_of(design.rows), arguments.params_of(design, params)
+            design.structure, units_of(design.rows), arguments.params_of(design, params)
         )
         whitened = np.linalg.solve(design.rows.fixed_transform, beta)
         return resampling.simulate(design, point, whitened, count, arguments.seed_of(seed))

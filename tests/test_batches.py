@@ -172,3 +172,16 @@ def test_concurrent_chunks_make_no_batched_lapack_calls(x64):
         batched = jax.jit(jax.vmap(case.model.estimate)).lower(np.stack([case.y] * 5)).as_text()
         calls = re.findall(r'@lapack_\w+.*num_batch_dims = "(\d+)"', batched)
         assert calls and set(calls) == {"0"}
+
+
+def test_the_accelerators_vectorized_chunk_gives_the_same_fits():
+    case = Case(3, "nested", residual="correlated")
+    design = case.model._design
+    y = np.stack([design.rows.y, case.rng.normal(size=design.rows.y.shape)])
+    shared = design.rows, start_at(design.structure, None, 200)
+    apart, together = (
+        batch._run_chunk(design.structure, "newton", "y", way, shared, y) for way in (False, True)
+    )
+    assert not apart.status.any() and not together.status.any()
+    assert_allclose(together.deviance, apart.deviance, rtol=1e-12)
+    assert_allclose(together.covariances.random, apart.covariances.random, atol=1e-8)

@@ -13,14 +13,14 @@ from textbook import EVERYTHING, Case, derivatives
 
 import mlmm_jax as mlmm
 from mlmm_jax._runtime import program
-from mlmm_jax.design import layout
+from mlmm_jax.design import links
 from mlmm_jax.inference.solution import statistics_of, to_point
 from mlmm_jax.likelihood import dense, pieces
 from mlmm_jax.likelihood.derivatives import differentiate
 from mlmm_jax.likelihood.deviance import evaluate
 from mlmm_jax.likelihood.point import shift
 from mlmm_jax.likelihood.statistics import reduce_rows
-from mlmm_jax.results.vectors import units_of
+from mlmm_jax.likelihood.units import units_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -57,7 +57,7 @@ def test_deviance_of_drawn_designs(seed):
 
 
 def test_sparse_crossing_in_pieces(monkeypatch):
-    monkeypatch.setattr(layout, "_PAIRS_AT_ONCE", 150)
+    monkeypatch.setattr(links, "_PAIRS_AT_ONCE", 150)
     monkeypatch.setattr(dense, "_SPLIT", 30)
     case = Case(1, "crossed", 2, rows=200, groups=90)
     assert len(case.model._design.rows.layout.links.pairs) > 1

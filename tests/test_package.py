@@ -19,6 +19,7 @@ from mlmm_jax.datasets import _simulated
 LAYERS = [
     "_errors",
     "_runtime",
+    "_cache",
     "datasets",
     "design",
     "likelihood",
@@ -27,12 +28,12 @@ LAYERS = [
     "results",
     "files",
     "_fitting",
+    "report",
     "_fit",
     "_fits",
     "_model",
     "_functions",
     "_compare",
-    "report",
     "__init__",
     "_command",
     "__main__",
@@ -65,8 +66,7 @@ def test_imports_run_one_way():
                 against.add((layer, target))
             if (package, target) == ("mlmm_jax", "design") and "pandas" in FORBIDDEN.get(layer, ()):
                 assert rest[0] == "arrays", (path, name)
-    # Fit.summary and Fit.plot hand the fit on to a report when they are called.
-    assert against == {("_fit", "report")}
+    assert not against
 
 
 def test_import_is_light_and_changes_nothing():

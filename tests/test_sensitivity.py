@@ -16,9 +16,8 @@ def flat(estimate):
     return jnp.concatenate([estimate.beta, estimate.sigma, *gammas])
 
 
-@pytest.mark.parametrize(
-    ("layout", "reml"), [("one", False), ("one", True), ("nested", True), ("crossed", False)]
-)
+@pytest.mark.parametrize("layout", ["one", "nested", "crossed"])
+@pytest.mark.parametrize("reml", [False, True])
 def test_implicit_derivatives_inside_and_on_the_boundary(layout, reml, x64):
     case = Case(5, layout, 2 if layout == "one" else 1, rows=200, groups=20, reml=reml)
     model, rng = case.model, case.rng

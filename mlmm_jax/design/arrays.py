@@ -95,6 +95,10 @@ class Layout(NamedTuple):
     parent: tuple[np.ndarray, ...]  # when nested, per inner factor, (groups,)
     links: Links | None  # when crossed
 
+    @property
+    def row_unit(self) -> np.ndarray:
+        return self.record_unit[self.record]
+
 
 class Rows(NamedTuple):
     """The data of one model."""
@@ -106,3 +110,8 @@ class Rows(NamedTuple):
     random_transform: np.ndarray  # (Q, Q): the whitened Z is the user's Z times this
     fixed_transform: np.ndarray  # (p, p), triangular
     layout: Layout
+
+    @property
+    def weight_scale(self) -> np.ndarray:
+        """Each response's mean weight."""
+        return self.weights.sum(0) / (self.weights != 0).sum(0)

@@ -1,34 +1,23 @@
 """Assemble the responses and factors of a model into the arrays that the likelihood reads."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mlmm_jax._errors import ModelError, listing
-from mlmm_jax.design import layout, limits, text, whiten
+from mlmm_jax.design import layout, limits, padding, text, whiten
 from mlmm_jax.design.arrays import Rows, Structure
-from mlmm_jax.design.blocks import RandomTerm, assign_blocks
 from mlmm_jax.design.columns import Matrix
+from mlmm_jax.design.factors import Draft, draft_factors, place, whiten_random
 from mlmm_jax.design.formula import Formula
-from mlmm_jax.design.groups import Grouping, learn_groups
-from mlmm_jax.design.record import Design, Options, Placed, RandomFactor
-from mlmm_jax.design.response import Response, learn_response, row_weights
+from mlmm_jax.design.options import Options
+from mlmm_jax.design.record import Design, RandomFactor
+from mlmm_jax.design.response import Response, learn_response, used_rows
 from mlmm_jax.design.table import Table, select
 
 # With crossed factors, past these sizes the exact Hessian costs more than extra steps without it.
 _EXACT_DENSE_EFFECTS = 150
 _EXACT_ROWS = 20_000
-
-
-class _Draft(NamedTuple):
-    grouping: Grouping
-    codes: np.ndarray
-    terms: list[RandomTerm]
-    blocks: list[list[int]]
-
-    @property
-    def size(self) -> int:
-        return sum(len(term.matrix.names) for term in self.terms)
 
 
 def missing_pattern(weights: np.ndarray) -> np.ndarray:
@@ -45,18 +34,16 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
     responses = [response for response, *_ in learned]
     fixed_owner = [at for at, each in enumerate(responses) for _ in each.names]
     limits.check(len(fixed_owner), limits.FIXED_COLUMNS, "fixed columns", "Use fewer terms.")
-    position = np.flatnonzero(_union(responses, len(table)))
-    drafts = _draft_factors(responses, table, options.random == "independent")
+    position = table.rows_where(used_rows(responses, len(table)))
+    drafts = draft_factors(responses, table, options.random == "independent")
     sizes = [draft.size for draft in drafts]
     limits.check(sum(sizes), limits.RANDOM_EFFECTS, "random effects per row", "Use fewer terms.")
-    codes, counts = (
-        [select(each.codes, position) for each in drafts],
-        [len(x.grouping) for x in drafts],
-    )
+    codes = [select(draft.codes, position) for draft in drafts]
+    counts = [len(draft.grouping) for draft in drafts]
     order, crossed = layout.elimination_order(codes, counts, sizes)
     starts = np.cumsum([0, *(sizes[at] for at in order)])
     placed = [
-        _place(draft, responses, int(starts[order.index(at)]), order.index(at))
+        place(draft, responses, int(starts[order.index(at)]), order.index(at))
         for at, draft in enumerate(drafts)
     ]
     factors = [factor for factor, _ in placed]
@@ -99,14 +86,14 @@ def _fill(
     table: Table,
     position: np.ndarray,
     learned: list[tuple[Response, np.ndarray, np.ndarray, Matrix]],
-    drafts: list[_Draft],
+    drafts: list[Draft],
     factors: list[RandomFactor],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The fields of `Rows`, but for its layout."""
     responses = [response for response, *_ in learned]
-    length = layout.padded_rows(len(position))
-    columns = layout.zeros((structure.random_size + structure.fixed_size, length))
-    y, offset, weights = layout.zeros((3, length, len(responses)))
+    length = padding.padded_rows(len(position))
+    columns = padding.zeros((structure.random_size + structure.fixed_size, length))
+    y, offset, weights = padding.zeros((3, length, len(responses)))
     fixed_transform = np.zeros((structure.fixed_size,) * 2)
     spots = [_spots(response, position) for response in responses]
     for at, (response, values, shift, matrix) in enumerate(learned):
@@ -118,13 +105,13 @@ def _fill(
         first = sum(len(each.names) for each in responses[:at])
         own = slice(first, first + len(response.names))
         fixed_transform[own, own] = response.transform
-        kept = matrix.values[response.kept] if response.aliased else matrix.values
+        kept = [matrix.values[response.kept]] if response.aliased else matrix.blocks
         _write(columns[structure.random_size :][own], spots[at], response.transform, kept)
     random_transform = np.zeros((structure.random_size,) * 2)
     for draft, factor in zip(drafts, factors, strict=True):
-        for at, own, transform, values in _whiten_random(draft, factor, responses, table):
+        for at, own, transform, blocks in whiten_random(draft, factor, responses, table):
             random_transform[own, own] = transform
-            _write(columns[own], spots[at], transform, values)
+            _write(columns[own], spots[at], transform, blocks)
     return columns, y, offset, weights, random_transform, fixed_transform
 
 
@@ -142,88 +129,15 @@ def with_a_cell_per_row(design: Design) -> Rows:
     return design.rows._replace(layout=indexed)
 
 
-def _union(responses: list[Response], length: int) -> np.ndarray:
-    used = np.zeros(length, dtype=bool)
-    for response in responses:
-        used[response.rows if len(response.rows) < length else slice(None)] = True
-    return used
-
-
 def _spots(response: Response, position: np.ndarray) -> np.ndarray | slice:
     if len(response.rows) == len(position):
         return slice(len(position))
     return np.searchsorted(position, response.rows)
 
 
-def _write(target: np.ndarray, spots: Any, transform: np.ndarray, values: np.ndarray) -> None:
-    # Short pieces need no large temporary, and wake no BLAS threads to spin beside the fit.
-    for at in range(0, values.shape[1], whiten.PIECE):
-        own = slice(at, min(at + whiten.PIECE, values.shape[1]))
-        target[:, own if isinstance(spots, slice) else spots[own]] = transform.T @ values[:, own]
-
-
-def _draft_factors(responses: list[Response], table: Table, independent: bool) -> list[_Draft]:
-    by_factor: dict[Any, list[RandomTerm]] = {}
-    for at, response in enumerate(responses):
-        for bar in response.formula.bars:
-            matrix = response.encoder.matrix(bar.terms, table, response.rows)
-            by_factor.setdefault(frozenset(bar.group), []).append(RandomTerm(at, bar, matrix))
-    drafts = []
-    for terms in by_factor.values():
-        needed = _union([responses[term.response] for term in terms], len(table))
-        grouping, codes = learn_groups(terms[0].bar.group, table, needed)
-        drafts.append(_Draft(grouping, codes, terms, assign_blocks(terms, independent)))
-    return drafts
-
-
-def _place(
-    draft: _Draft, responses: list[Response], start: int, rank: int
-) -> tuple[RandomFactor, list[tuple[int, int]]]:
-    """Give a factor's columns their places, block by block."""
-    terms: dict[int, Placed] = {}
-    blocks = []
-    for block in draft.blocks:
-        first = start
-        for at in block:
-            response, bar, matrix = draft.terms[at]
-            terms[at] = Placed(response, bar, start + np.arange(len(matrix.names)))
-            start += len(matrix.names)
-        blocks.append((first, start))
-    effects = [(responses[x.response].name, name) for x in draft.terms for name in x.matrix.names]
-    for response_name, name in effects:
-        if effects.count((response_name, name)) > 1:
-            raise ModelError(
-                f"For {response_name!r}, two terms on {draft.grouping.name!r} both have {name}, "
-                "and cannot be told apart. Keep it in one; (0 + x | g) has no intercept."
-            )
-    ordered = [terms[at] for at in range(len(terms))]
-    places = np.concatenate([term.places for term in ordered])
-    return RandomFactor(draft.grouping, draft.codes, ordered, effects, places, rank), blocks
-
-
-def _whiten_random(
-    draft: _Draft, factor: RandomFactor, responses: list[Response], table: Table
-) -> list[tuple[int, slice, np.ndarray, np.ndarray]]:
-    """For each response in each block: its places, transform and columns."""
-    found = []
-    for block in draft.blocks:
-        for at in dict.fromkeys(draft.terms[each].response for each in block):
-            response = responses[at]
-            own = [each for each in block if draft.terms[each].response == at]
-            parts = [draft.terms[each].matrix.values for each in own]
-            values = parts[0] if len(parts) == 1 else np.concatenate(parts)
-            weights = row_weights(table, response.weights, response.rows)
-            kept, transform = whiten.whiten(whiten.triangle(parts, weights))
-            if len(kept) < len(values):
-                names = [name for each in own for name in draft.terms[each].matrix.names]
-                raise ModelError(
-                    f"For {response.name!r}, the random slope {listing(np.delete(names, kept))} on "
-                    f"{factor.name!r} cannot be identified: it is constant, or a combination of "
-                    "the term's other columns. Take it out."
-                )
-            first = factor.terms[own[0]].places[0]
-            found.append((at, slice(first, first + len(kept)), transform, values))
-    return found
+def _write(target: np.ndarray, spots: Any, transform: np.ndarray, blocks: list[np.ndarray]) -> None:
+    for own, piece in whiten.pieces(blocks):
+        target[:, own if isinstance(spots, slice) else spots[own]] = transform.T @ piece
 
 
 def _strata(

@@ -22,11 +22,15 @@ class Coding(NamedTuple):
 
 
 class Matrix(NamedTuple):
-    """Columns as a (columns, rows) array, with each one's name and term."""
+    """Columns in (columns, rows) blocks, which spares a copy, with each one's name and term."""
 
-    values: np.ndarray
+    blocks: list[np.ndarray]
     names: list[str]
     terms: list[Term]
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.concatenate(self.blocks)
 
 
 @dataclass
@@ -50,7 +54,7 @@ class Encoder:
         parts = dict.fromkeys(part for term in terms for part in term)
         values = {part: self._value(part, table, rows) for part in parts}
         names: list[str] = []
-        columns, sources = [], []
+        columns, sources = [np.empty((0, len(rows)))], []
         for term, full in zip(terms, self._fully_coded(terms), strict=True):
             labels = [self._names(part, values[part], part in full) for part in term]
             count = len(names) + int(np.prod([float(len(each)) for each in labels]))
@@ -67,7 +71,7 @@ class Encoder:
             columns.append(product)
             names += spelled if term else ["Intercept"]
             sources += [term] * len(product)
-        return Matrix(np.concatenate([np.empty((0, len(rows))), *columns]), names, sources)
+        return Matrix(columns, names, sources)
 
     def _names(self, part: Expression, value: np.ndarray, full: bool) -> list[str]:
         coding = self.codings[part]

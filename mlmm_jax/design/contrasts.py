@@ -13,7 +13,7 @@ def term_hypotheses(response: Response, table: Table, kind: int) -> dict[Term, n
     terms = response.formula.fixed
     fitted = response.fixed(table, response.rows)
     plain = response.encoder.matrix(terms, table, response.rows, centred=True)
-    root = whiten.triangle([plain.values, fitted], None)
+    root = whiten.triangle([*plain.blocks, fitted], None)
     columns, fitted = np.split(root, [len(plain.names)], axis=1)
 
     def numeric(term: Term) -> set[object]:

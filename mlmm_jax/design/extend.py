@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlmm_jax._errors import ModelError, listing, warn
-from mlmm_jax.design import layout
+from mlmm_jax.design import layout, padding
 from mlmm_jax.design.arrays import Rows, Structure
 from mlmm_jax.design.build import missing_pattern
 from mlmm_jax.design.formula import columns_of
@@ -176,10 +176,10 @@ def extend(
     )
     length = len(indexed.record)
     rows = design.rows._replace(
-        columns=layout.pad(np.hstack([part.encoded.columns for part in parts]), length, axis=1),
-        y=layout.pad(np.concatenate([part.y for part in parts]), length),
-        offset=layout.pad(np.concatenate([part.encoded.offset for part in parts]), length),
-        weights=layout.pad(weights, length),
+        columns=padding.pad(np.hstack([part.encoded.columns for part in parts]), length, axis=1),
+        y=padding.pad(np.concatenate([part.y for part in parts]), length),
+        offset=padding.pad(np.concatenate([part.encoded.offset for part in parts]), length),
+        weights=padding.pad(weights, length),
         layout=indexed,
     )
-    return structure, rows, indexed.record_unit[indexed.record[len(weights) - count : len(weights)]]
+    return structure, rows, indexed.row_unit[len(weights) - count : len(weights)]

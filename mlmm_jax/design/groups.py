@@ -39,7 +39,7 @@ class Grouping:
     def locate(self, table: Table, new: dict[tuple[Any, ...], int]) -> np.ndarray:
         """Each row's group. Unseen ones are numbered on from the last, and noted in `new`."""
         codes = np.full(len(table), ABSENT)
-        rows = np.flatnonzero(table.complete(columns_of([self.term])))
+        rows = table.rows_where(table.complete(columns_of([self.term])))
         if not len(rows):
             return codes
         parts = _parts(self.term, table, rows, self.state)
@@ -94,7 +94,7 @@ def _parts(
 
 def learn_groups(term: Term, table: Table, needed: np.ndarray) -> tuple[Grouping, np.ndarray]:
     """The groups among the needed rows, and the group of every row that is in one of them."""
-    rows = np.flatnonzero(table.complete(columns_of([term])))
+    rows = table.rows_where(table.complete(columns_of([term])))
     state: dict[Any, Any] = {}
     parts = _parts(term, table, rows, state)
     combined, members = parts[0][0], np.arange(len(parts[0][1]))[None]

@@ -1,62 +1,18 @@
 """Find how the grouping factors nest or cross, and index the rows accordingly."""
 
-import math
-from itertools import count, pairwise
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
 from mlmm_jax.design import limits
-from mlmm_jax.design.arrays import Layout, Links, Structure
+from mlmm_jax.design.arrays import Layout, Structure
 from mlmm_jax.design.groups import ABSENT, combine
+from mlmm_jax.design.links import find_links
+from mlmm_jax.design.padding import closely_padded, pad, padded_rows, padded_size
 
-# Arrays are padded to these sizes in each decade, so that similar data shares a compiled
-# program. The steps avoid round numbers, which real sizes cluster around.
-_STEPS = (128, 176, 256, 352, 448, 704)
-_FEWEST_GROUPS = 72
-_FEWEST_ROWS = 704
-_ALIGNMENT = 64
-_LONG = 20_000
-_PAIRS_AT_ONCE = 2**21
-# With more than this share of all possible links, one matrix product beats a list of pairs.
-_DENSE_LINKS = 0.1
-# Copies of the dense block and of the cross-products alive at once under the exact Hessian.
-_DENSE_COPIES = 14
+# Copies of the cross-products, and of their derivatives, that are alive at once.
 _PRODUCT_COPIES = 6
-
-
-def padded_size(size: int, fewest: int = _FEWEST_GROUPS) -> int:
-    if size <= fewest:
-        return fewest
-    sizes = (step * 10**decade for decade in count() for step in _STEPS)
-    return next(candidate for candidate in sizes if candidate >= size)
-
-
-def padded_rows(size: int) -> int:
-    return padded_size(size, _FEWEST_ROWS)
-
-
-def _closely_padded(size: int) -> int:
-    """For a crossed model's long arrays, which every evaluation reads in full."""
-    step = 2 ** (size.bit_length() - 4)
-    return padded_rows(size) if size < _LONG else -(-size // step) * step
-
-
-def zeros(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
-    """Zeros at an address that JAX on a CPU can use without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(dtype).reshape(shape)
-
-
-def pad(values: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
-    """Extend one axis with zeros. Integers become 32-bit, which halves the index traffic."""
-    shape = list(values.shape)
-    shape[axis] = size
-    padded = zeros(tuple(shape), np.int32 if values.dtype.kind in "iu" else values.dtype)
-    padded[tuple(map(slice, values.shape))] = values
-    return padded
+_TANGENT_COPIES = 4
 
 
 def nest(codes: list[np.ndarray], counts: list[int]) -> list[np.ndarray] | None:
@@ -112,7 +68,7 @@ def lay_out(
         unit_group = [each[example] for each in codes]
         # Dense work is cubic in the groups, so those factors are padded only a little.
         sizes = [padded_size(counts[0]), *(-(-each // 16) * 16 for each in counts[1:])]
-        units = _closely_padded(len(example))
+        units = closely_padded(len(example))
         parents = []
     else:
         unit = nested[0]
@@ -139,6 +95,8 @@ def lay_out(
 
     width = len(structure.owner)
     held = _PRODUCT_COPIES * 8.0 * max(units, len(record_unit)) * structure.random_size * width
+    if nested:
+        held += _TANGENT_COPIES * 8.0 * _tangent_size(structure, sizes)
     limits.check_memory(held, f"The cause is the {counts[0]:,} groups of {names[0]!r}.")
     return Layout(
         record=pad(record, padded_rows(len(record))),
@@ -148,52 +106,21 @@ def lay_out(
         unit_group=tuple(pad(each, units) for each in unit_group),
         present=tuple(pad(np.ones(n), size) for n, size in zip(counts, sizes, strict=True)),
         parent=tuple(parents),
-        links=None if nested else _links(structure, unit_group, counts, names, units, held),
+        links=None if nested else find_links(structure, unit_group, counts, names, units, held),
     )
+
+
+def _tangent_size(structure: Structure, sizes: list[int]) -> float:
+    """The numbers in all levels' derivatives in the parameters of the levels inside them."""
+    side, total = 1 + structure.reml * structure.fixed_size, 0.0
+    for span, groups in zip(structure.factors, sizes, strict=True):
+        count = structure.shape_size + np.count_nonzero(structure.entries[0] < span.start)
+        columns = structure.random_size - span.start
+        total += float(groups) * count * (columns + side) * columns
+    return total
 
 
 def _lookup(keys: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     table = np.zeros(size, dtype=np.int32)
     table[keys] = values
     return table
-
-
-def _links(
-    structure: Structure,
-    unit_group: list[np.ndarray],
-    counts: list[int],
-    names: list[str],
-    units: int,
-    held: float,
-) -> Links:
-    effects = [n * size for n, size in zip(counts, structure.factor_sizes, strict=True)][1:]
-    worst = 1 + int(np.argmax(effects))
-    cause = (
-        f"The cause is the factor {names[worst]!r}, whose {counts[worst]:,} groups are crossed "
-        f"with {names[0]!r}. If they should be nested, check the labels or write a/b."
-    )
-    held += _DENSE_COPIES * 8.0 * sum(effects) ** 2
-    limits.check_memory(held, cause)
-
-    level = np.repeat(unit_group[1:], structure.factor_sizes[1:], axis=0)
-    column, group = np.broadcast_arrays(np.arange(len(level))[:, None], unit_group[0])
-    link, example = combine([group.ravel(), column.ravel(), level.ravel()])
-    size = _closely_padded(len(example) + 1)
-    group, column, levels = (
-        pad(np.r_[0, x.ravel()[example]], size) for x in (group, column, level)
-    )
-    pairs = None
-    if len(example) < _DENSE_LINKS * counts[0] * sum(effects):
-        # Links are sorted by group, so each pairs with itself and those up to its group's end.
-        own = group[1 : len(example) + 1]
-        partners = np.cumsum(np.bincount(own))[own] - np.arange(len(own))
-        total = int(partners.sum())
-        limits.check_memory(held + 32.0 * total, cause)
-        pieces = -(-total // _PAIRS_AT_ONCE)
-        length = _closely_padded(-(-total // pieces))
-        first = np.repeat(np.arange(1, len(own) + 1, dtype=np.int32), partners)
-        shift = np.arange(1, len(own) + 1) - (np.cumsum(partners) - partners)
-        second = np.arange(total) + np.repeat(shift, partners)
-        both = [pad(each, pieces * length).reshape(pieces, length) for each in (first, second)]
-        pairs = np.stack(both, axis=1)
-    return Links(pad(link.reshape(level.shape) + 1, units, axis=1), group, column, levels, pairs)

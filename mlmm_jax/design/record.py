@@ -1,39 +1,17 @@
 """The record of a model's design: its options, its labelled parts, and its arrays."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlmm_jax.design import layout
+from mlmm_jax.design import padding
 from mlmm_jax.design.arrays import Rows, Structure
-from mlmm_jax.design.formula import Bar, Formula, columns_of
+from mlmm_jax.design.formula import Bar, Formula
 from mlmm_jax.design.groups import Grouping
+from mlmm_jax.design.options import Options
 from mlmm_jax.design.response import Response
 from mlmm_jax.design.table import Table
-
-
-class Options(NamedTuple):
-    reml: bool = True
-    random: str = "correlated"
-    residual: str = "independent"
-    residual_by: str | None = None
-    weights: str | dict[str, str] | None = None
-
-    def weights_of(self, response: str) -> str | None:
-        return self.weights.get(response) if isinstance(self.weights, Mapping) else self.weights
-
-    def columns(self, formulas: tuple[Formula, ...]) -> list[str]:
-        """Every column of the data that the model reads."""
-        weights = [self.weights_of(formula.name) for formula in formulas]
-        used = [name for formula in formulas for name in formula.columns()]
-        return list(dict.fromkeys([*used, *filter(None, [*weights, self.residual_by])]))
-
-    def label_columns(self, formulas: tuple[Formula, ...]) -> list[str]:
-        """The columns that hold labels, however much they look like numbers."""
-        groups = columns_of(bar.group for formula in formulas for bar in formula.bars)
-        return [*groups, *filter(None, [self.residual_by])]
 
 
 class Placed(NamedTuple):
@@ -83,6 +61,10 @@ class Design:
         return tuple(response.formula for response in self.responses)
 
     @property
+    def label_columns(self) -> list[str]:
+        return self.options.label_columns(self.formulas)
+
+    @property
     def fixed_labels(self) -> list[tuple[str, str]]:
         return [(each.name, term) for each in self.responses for term in each.names]
 
@@ -98,7 +80,7 @@ class Design:
 
     def gather(self, values: Any) -> Any:
         """From the table's rows to the padded rows. Padding repeats a row, and has no weight."""
-        return values[layout.pad(self.position, len(self.rows.y))]
+        return values[padding.pad(self.position, len(self.rows.y))]
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """From (..., padded rows, d) to the table's rows, NaN where a response is unused."""

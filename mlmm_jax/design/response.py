@@ -69,7 +69,7 @@ def usable_rows(
         if faulty.any() and (count := int((usable & faulty).sum())):
             lost[reason] = count
             usable &= ~faulty
-    return np.flatnonzero(usable), lost
+    return table.rows_where(usable), lost
 
 
 def learn_response(
@@ -96,7 +96,7 @@ def learn_response(
         raise ModelError(f"Response {name!r} is constant, at {y[0]:g}: there is nothing to model.")
     matrix = encoder.matrix(formula.fixed, table, rows)
     root = whiten.triangle(
-        [matrix.values, (y - offset if formula.offsets else y)[None]],
+        [*matrix.blocks, (y - offset if formula.offsets else y)[None]],
         row_weights(table, weights, rows),
     )
     kept, transform = whiten.whiten(root[:, :-1])
@@ -127,3 +127,11 @@ def row_weights(table: Table, name: str | None, rows: np.ndarray) -> np.ndarray 
         return None
     weights = table.columns[name].numbers()[rows]
     return weights / weights.mean()
+
+
+def used_rows(responses: list[Response], length: int) -> np.ndarray:
+    """Which of the table's rows any of these responses uses."""
+    used = np.zeros(length, dtype=bool)
+    for response in responses:
+        used[response.rows if len(response.rows) < length else slice(None)] = True
+    return used

@@ -1,5 +1,6 @@
 """Orthonormal columns, which make units and origins harmless, and the columns that are aliased."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,10 @@ import numpy as np
 # A column is aliased when earlier ones leave less than this share of its length. Exact aliasing
 # leaves about 1e-15, and the cube of a calendar year about 1e-8.
 ALIASED = 1e-11
-PIECE = 8192
+# Rows at a time. These fit in the cache, and wake no BLAS threads to spin beside the fit.
+_PIECE = 8192
+# If the columns, scaled to length 1, have no eigenvalue under this, their products keep 11 digits.
+_WELL_CONDITIONED = 1e-4
 
 
 class Whitening(NamedTuple):
@@ -22,15 +26,38 @@ def upper(tall: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(tall, mode="r"))
 
 
+def pieces(blocks: list[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
+    """Stretches of rows, each with all the columns of these (columns, rows) blocks."""
+    rows, step = blocks[0].shape[1], max(_PIECE, 8 * sum(map(len, blocks)))
+    for own in (slice(at, min(at + step, rows)) for at in range(0, rows, step)):
+        yield own, np.concatenate([block[:, own] for block in blocks])
+
+
 def triangle(blocks: list[np.ndarray], weights: np.ndarray | None) -> np.ndarray:
     """The R for which RᵀR is the weighted mean product of these (columns, rows) blocks."""
-    rows, step = blocks[0].shape[1], max(PIECE, 8 * sum(map(len, blocks)))
-    # Pieces that fit in the cache are several times faster than one tall factorisation.
-    pieces = []
-    for own in (slice(at, at + step) for at in range(0, rows, step)):
-        piece = np.concatenate([block[:, own] for block in blocks])
-        pieces.append(upper((piece if weights is None else piece * np.sqrt(weights[own])).T))
-    return (pieces[0] if len(pieces) == 1 else upper(np.concatenate(pieces))) / np.sqrt(rows)
+    rows = blocks[0].shape[1]
+
+    def weighted() -> Iterator[np.ndarray]:
+        return (x if weights is None else x * np.sqrt(weights[own]) for own, x in pieces(blocks))
+
+    root = _by_cholesky(weighted()) if rows > _PIECE else None
+    if root is None:
+        roots = [upper(piece.T) for piece in weighted()]
+        root = roots[0] if len(roots) == 1 else upper(np.concatenate(roots))
+    return root / np.sqrt(rows)
+
+
+def _by_cholesky(parts: Iterator[np.ndarray]) -> np.ndarray | None:
+    """R from the columns' products, several times faster than QR; or None if that loses digits."""
+    with np.errstate(all="ignore"):
+        products = np.asarray(sum(part @ part.T for part in parts))
+    lengths = np.sqrt(np.diagonal(products))
+    if not ((lengths > 1e-100) & (lengths < 1e100)).all():
+        return None
+    scaled = products / lengths / lengths[:, None]
+    if np.linalg.eigvalsh(scaled)[0] < _WELL_CONDITIONED:
+        return None
+    return np.linalg.cholesky(scaled).T * lengths
 
 
 def whiten(root: np.ndarray) -> Whitening:

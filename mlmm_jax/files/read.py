@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from mlmm_jax._errors import ModelError, check_choice, listing, warn
-from mlmm_jax.design.table import as_frame
+from mlmm_jax.design.frames import as_frame
 from mlmm_jax.files import cells, delimited
 
 _STATISTICAL = {

@@ -23,7 +23,6 @@ def simulate(
     layout, size, count = rows.layout, structure.random_size, structure.responses
     own = np.equal.outer(range(count), structure.owner[:-count]).astype(float)
     mean = rows.offset + ((own[:, size:] * beta) @ rows.columns[size:]).T
-    unit = layout.record_unit[layout.record]
     stratum = layout.cell_stratum[layout.record_cell[layout.record]]
     ratios = jnp.exp(parameters.log_ratios(structure, point.residual)).T[stratum]
     spread = ratios * jnp.sqrt(weight_scale / jnp.where(rows.weights > 0, rows.weights, 1.0))
@@ -46,7 +45,9 @@ def simulate(
                 strict=True,
             )
         ]
-        random = own[:, :size] @ (small.pick(jnp.concatenate(effects), unit) * rows.columns[:size])
+        random = own[:, :size] @ (
+            small.pick(jnp.concatenate(effects), layout.row_unit) * rows.columns[:size]
+        )
         noise = jax.random.normal(last, mean.shape) @ mixing.T
         return mean + sigma * (random.T + spread * noise)
 

@@ -72,9 +72,7 @@ def reduce_rows(
     same = owner[size:, None] == owner[size:]
     left, right, _ = _entries(structure)
     length, step = len(rows.y), piece_length(len(rows.y), len(left))
-    scale = weight_scale
-    if scale is None:
-        scale = lax.stop_gradient(rows.weights.sum(0) / (rows.weights != 0).sum(0))
+    scale: Any = lax.stop_gradient(rows.weight_scale) if weight_scale is None else weight_scale
     by_factor: tuple[Array, ...] | None = None
     if group_weights is not None:
         by_factor = (group_weights,)

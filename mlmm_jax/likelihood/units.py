@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from mlmm_jax.design.arrays import Structure
+from mlmm_jax.design.arrays import Rows, Structure
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.deviance import Profile
 from mlmm_jax.likelihood.point import Point, from_factor, lower_matrix, roots
@@ -30,8 +30,8 @@ class Covariances(NamedTuple):
     residual_correlation: Array  # (d, d)
 
 
-def units_of(statistics: Statistics) -> Units:
-    return Units(statistics.random_transform, statistics.weight_scale)
+def units_of(data: Statistics | Rows) -> Units:
+    return Units(data.random_transform, data.weight_scale)
 
 
 def _weight_shift(structure: Structure, units: Units) -> tuple[Array, Array]:

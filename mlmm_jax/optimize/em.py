@@ -14,8 +14,8 @@ from mlmm_jax.design.arrays import Structure
 from mlmm_jax.likelihood.derivatives import differentiate, split_slope
 from mlmm_jax.likelihood.point import Point, diagonal_point, diagonalize
 from mlmm_jax.likelihood.statistics import Statistics, group_counts, residual_counts
-from mlmm_jax.optimize.moments import by_response
 from mlmm_jax.optimize.newton import TOLERANCE, newton_step
+from mlmm_jax.optimize.starts import by_response
 
 # Testing for the optimum needs the Hessian, which EM's own steps should not pay for.
 _STEPS_BETWEEN_TESTS = 10

@@ -14,7 +14,7 @@ from mlmm_jax.likelihood.derivatives import Derivatives, in_chart, split_slope
 from mlmm_jax.likelihood.point import Point, diagonal_point, diagonalize, move
 from mlmm_jax.likelihood.statistics import Statistics, group_counts
 from mlmm_jax.optimize import status
-from mlmm_jax.optimize.moments import moment_step
+from mlmm_jax.optimize.starts import moment_step
 
 # The decrement is twice the fall in deviance that a full step promises.
 TOLERANCE = 1e-8

@@ -11,7 +11,7 @@ from mlmm_jax.likelihood import units
 from mlmm_jax.likelihood.derivatives import Derivatives, differentiate, in_chart
 from mlmm_jax.likelihood.point import SINGULAR, Point
 from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
-from mlmm_jax.optimize import em, lbfgs, moments, newton
+from mlmm_jax.optimize import em, lbfgs, newton, starts
 
 MAX_ITERATIONS = {"newton": 200, "lbfgs": 2_000, "em": 10_000}
 START_STEPS = 2
@@ -56,7 +56,7 @@ def fit_statistics(
     def objective(point: Point) -> Derivatives:
         return differentiate(structure, statistics, point, exact=False)
 
-    wide = moments.wide_point(structure, statistics)
+    wide = starts.wide_point(structure, statistics)
     point = Point(*(lax.select(start.given, *pair) for pair in zip(start.point, wide, strict=True)))
     by_moments, remaining, taken = jnp.logical_not(start.given), start.max_iterations, 0
     if optimizer != "newton":

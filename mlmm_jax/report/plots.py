@@ -1,16 +1,19 @@
 """The figures behind `Fit.plot`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from mlmm_jax._errors import ModelError, check_choice, listing, suggestion
-from mlmm_jax._fit import Fit
-from mlmm_jax.design.table import match_levels, to_series
+from mlmm_jax.design.frames import to_series
+from mlmm_jax.design.table import match_levels
 from mlmm_jax.report.figures import BLUE, GREY, ORANGE, Figure, grid, plain, scatter, wrapped
+
+if TYPE_CHECKING:
+    from mlmm_jax._fit import Fit
 
 _MOST_NAMED_GROUPS = 40
 _PROFILE_LEVELS = (0.4, 0.7, 0.87, 0.95, 0.99)
@@ -19,7 +22,7 @@ _PROFILE_LEVELS = (0.4, 0.7, 0.87, 0.95, 0.99)
 class Plots:
     """Each method draws one matplotlib figure and returns it."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: "Fit") -> None:
         self._fit = fit
 
     def _factor(self, name: str | None) -> Any:

@@ -1,12 +1,14 @@
 """A fit as plain values, for JSON."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from mlmm_jax._fit import Fit
 from mlmm_jax.report.summary import notes
+
+if TYPE_CHECKING:
+    from mlmm_jax._fit import Fit
 
 _SCALARS = ("converged", "singular", "iterations", "nobs", "deviance", "loglik", "aic", "bic")
 
@@ -26,7 +28,7 @@ def _rows(table: pd.DataFrame | pd.Series) -> list[dict[str, Any]]:
     return table.reset_index().to_dict("records")
 
 
-def as_record(fit: Fit, df: str) -> dict[str, Any]:
+def as_record(fit: "Fit", df: str) -> dict[str, Any]:
     covariances = {
         name: {"effects": list(matrix.index), "matrix": matrix.to_numpy().tolist()}
         for name, matrix in fit.random_covariance.items()

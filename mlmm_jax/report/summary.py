@@ -1,17 +1,19 @@
 """The summary of a fit, in lme4's order."""
 
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from mlmm_jax import _fitting
 from mlmm_jax._errors import listing
-from mlmm_jax._fit import Fit
-from mlmm_jax.design.record import Options
+from mlmm_jax.design.options import Options
 from mlmm_jax.report.document import Section, Table, as_html, as_text
 from mlmm_jax.results import labels
+
+if TYPE_CHECKING:
+    from mlmm_jax._fit import Fit
 
 _TESTS = {
     "satterthwaite": "t tests, Satterthwaite df",
@@ -58,7 +60,7 @@ def _without_repeats(rows: list[list[str]], columns: int) -> list[list[str]]:
     ]
 
 
-def _heading(fit: Fit) -> Section:
+def _heading(fit: "Fit") -> Section:
     design, method = fit._design, "REML" if fit.model.reml else "ML"
     kind = "Multivariate linear" if len(design.names) > 1 else "Linear"
     given = zip(Options._fields, design.options._replace(reml=True), Options(), strict=True)
@@ -82,7 +84,7 @@ def _heading(fit: Fit) -> Section:
     return Section(f"{kind} mixed model fitted by {method}", lines)
 
 
-def _variances(fit: Fit, table: pd.DataFrame) -> list[Section]:
+def _variances(fit: "Fit", table: pd.DataFrame) -> list[Section]:
     design = fit._design
     names = [[factor.name, *effect] for factor in design.factors for effect in factor.effects]
     for label in labels.sigma_index(design):
@@ -125,7 +127,7 @@ def _triangle(group: str, matrix: pd.DataFrame) -> Table:
     return Table([group, *map(str, range(1, size))], rows, 1)
 
 
-def _fixed(fit: Fit, df: str) -> Section:
+def _fixed(fit: "Fit", df: str) -> Section:
     rows = [
         [
             *row.Index,
@@ -149,7 +151,7 @@ def _fixed(fit: Fit, df: str) -> Section:
     return Section(f"Fixed effects ({_TESTS[df]})", [Table(header, _without_repeats(rows, 1), 2)])
 
 
-def notes(fit: Fit) -> list[str]:
+def notes(fit: "Fit") -> list[str]:
     """What a reader must know before using the numbers."""
     design, solution, found = fit._design, fit._solution, []
     if not fit.converged:
@@ -181,7 +183,7 @@ def notes(fit: Fit) -> list[str]:
     return found
 
 
-def summarize(fit: Fit, df: str) -> Summary:
+def summarize(fit: "Fit", df: str) -> Summary:
     fixed = _fixed(fit, df)
     sections = [_heading(fit), *_variances(fit, fit.variance_components), fixed]
     remarks = notes(fit)

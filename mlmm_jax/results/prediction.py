@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import ModelError, check_choice, check_level, listing, suggestion, warn
-from mlmm_jax.design import extend, layout
+from mlmm_jax.design import extend, padding
 from mlmm_jax.design.formula import columns_of
+from mlmm_jax.design.frames import read_columns
 from mlmm_jax.design.record import Design
-from mlmm_jax.design.table import Table, read_columns
+from mlmm_jax.design.table import Table
 from mlmm_jax.inference import conditional, hypothesis
 from mlmm_jax.inference.solution import Solution, statistics_of
 from mlmm_jax.results import labels, random
@@ -143,10 +144,10 @@ def predict(
     if interval == "prediction":
         weights, stratum = extend.residual_terms(design, table)
         noise = optimum.weight_scale / np.where(weights > 0, weights, np.nan)
-    length = layout.padded_size(len(table))
+    length = padding.padded_size(len(table))
     targets = conditional.Targets(
-        *(layout.pad(each, length, axis=1) for each in (columns, unknown)),
-        *(layout.pad(each, length) for each in (units, noise, stratum)),
+        *(padding.pad(each, length, axis=1) for each in (columns, unknown)),
+        *(padding.pad(each, length) for each in (units, noise, stratum)),
     )
     variance, slopes, bends = conditional.prediction_variance(
         structure,

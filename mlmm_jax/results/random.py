@@ -39,11 +39,6 @@ def variance_components(
     return table.rename_axis("component")
 
 
-def _row_units(design: Design) -> np.ndarray:
-    layout = design.rows.layout
-    return layout.record_unit[layout.record]
-
-
 def unit_modes(solution: Solution) -> np.ndarray:
     optimum = solution.optimum
     return conditional.modes(solution.structure, solution.statistics, optimum.point, optimum.beta)
@@ -56,7 +51,7 @@ def unit_deviations(solution: Solution) -> np.ndarray:
 
 def group_units(design: Design) -> dict[str, np.ndarray]:
     """For each factor, a unit in each of its groups."""
-    units, found = _row_units(design)[: len(design.position)], {}
+    units, found = design.rows.layout.row_unit[: len(design.position)], {}
     for factor in design.factors:
         # Rows in no group write to the spare last place.
         example = np.zeros(len(factor.grouping) + 1, dtype=int)
@@ -90,7 +85,7 @@ def linear_predictor(
 
 def fitted(design: Design, solution: Solution, modes: np.ndarray | None) -> np.ndarray:
     """By padded row; the population's without `modes`."""
-    effects = None if modes is None else modes[:, _row_units(design)]
+    effects = None if modes is None else modes[:, design.rows.layout.row_unit]
     rows = design.rows
     return rows.offset + linear_predictor(design, rows.columns, solution.optimum.beta, effects)
 

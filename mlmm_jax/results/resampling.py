@@ -13,7 +13,6 @@ from mlmm_jax.likelihood import simulate as likelihood
 from mlmm_jax.likelihood.point import Point
 from mlmm_jax.optimize.batch import fit_batch
 from mlmm_jax.optimize.solve import MAX_ITERATIONS, Optimum, start_at
-from mlmm_jax.results import vectors
 
 _VALUES_AT_ONCE = 200_000
 _BYTES_PER_PIECE = 2e8
@@ -28,7 +27,7 @@ def simulate(
     check_count("count", count)
     rows, shape = design.rows, (count, len(design.table), len(design.names))
     limits.check_memory(8.0 * np.prod(shape, dtype=float), "Draw fewer data sets at a time.")
-    scale, y = vectors.units_of(rows).weight_scale, np.empty(shape)
+    scale, y = rows.weight_scale, np.empty(shape)
     step = int(np.clip(_VALUES_AT_ONCE // rows.y.size, 1, 32))
     for at in range(0, count, step):
         draws = first + at + np.arange(step)

@@ -1,4 +1,4 @@
-"""Parameter vectors for users: to and from covariances, and as starts."""
+"""Parameter vectors for users: to and from covariances."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,14 +10,12 @@ from jax import Array
 
 from mlmm_jax._errors import ModelError, listing
 from mlmm_jax._runtime import program
-from mlmm_jax.design.arrays import Rows, Structure
+from mlmm_jax.design.arrays import Structure
 from mlmm_jax.design.record import Design
 from mlmm_jax.inference.solution import to_params
 from mlmm_jax.likelihood import parameters
-from mlmm_jax.likelihood.point import Point, from_factor
-from mlmm_jax.likelihood.statistics import reduce_rows
-from mlmm_jax.likelihood.units import Units
-from mlmm_jax.optimize.moments import wide_point
+from mlmm_jax.likelihood.point import Point
+from mlmm_jax.likelihood.units import units_of
 from mlmm_jax.results import labels
 
 _ROUNDING = 1e-8
@@ -29,10 +27,6 @@ class Unpacked(NamedTuple):
     random_covariance: dict[str, Any]
     sigma: Any
     residual_correlation: Any
-
-
-def units_of(rows: Rows) -> Units:
-    return Units(rows.random_transform, rows.weights.sum(0) / np.count_nonzero(rows.weights, 0))
 
 
 @program
@@ -48,14 +42,6 @@ def _unpack(structure: Structure, params: Array) -> tuple[Array, Array, Array]:
 @program
 def _correlation_parameters(count: int, factor: Array) -> Array:
     return parameters.correlation_parameters(parameters.residual_pairs(count), factor)
-
-
-@program
-def random_point(structure: Structure, rows: Rows, draws: Array) -> Point:
-    """The draws as a parameter vector of the whitened columns, with σ around the total spread."""
-    factor, residual = parameters.split_vector(structure, draws)
-    centre = wide_point(structure, reduce_rows(structure, rows)).residual
-    return from_factor(structure, factor, centre + residual)
 
 
 def unpack(design: Design, params: Any) -> Unpacked:

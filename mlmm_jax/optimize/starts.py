@@ -1,14 +1,14 @@
-"""The start from the data: a wide covariance, then steps of the method of moments."""
+"""Starts: a wide covariance followed by steps of the method of moments, or a random point."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlmm_jax.design.arrays import EXACT_FIT, Structure
-from mlmm_jax.likelihood import small
+from mlmm_jax.design.arrays import EXACT_FIT, Rows, Structure
+from mlmm_jax.likelihood import parameters, small
 from mlmm_jax.likelihood.derivatives import Derivatives, split_slope
-from mlmm_jax.likelihood.point import Point
-from mlmm_jax.likelihood.statistics import Statistics, group_counts, residual_counts
+from mlmm_jax.likelihood.point import Point, from_factor
+from mlmm_jax.likelihood.statistics import Statistics, group_counts, reduce_rows, residual_counts
 
 # So wide that the first evaluation is close to least squares within each group.
 _WIDE = 100.0
@@ -50,3 +50,10 @@ def moment_step(
     covariance = point.covariance + groups * (rescaled @ observed @ rescaled.T - inverse)
     change = jnp.concatenate([jnp.log(ratio), np.zeros(structure.shape_size)])
     return Point(point.basis, covariance, point.residual + change)
+
+
+def random_point(structure: Structure, rows: Rows, draws: Array) -> Point:
+    """The draws as a parameter vector of the whitened columns, with σ around the total spread."""
+    factor, residual = parameters.split_vector(structure, draws)
+    centre = wide_point(structure, reduce_rows(structure, rows)).residual
+    return from_factor(structure, factor, centre + residual)
