@@ -50,7 +50,8 @@ def triangle(blocks: list[np.ndarray], weights: np.ndarray | None) -> np.ndarray
 def _by_cholesky(parts: Iterator[np.ndarray]) -> np.ndarray | None:
     """R from the columns' products, several times faster than QR; or None if that loses digits."""
     with np.errstate(all="ignore"):
-        products = np.asarray(sum(part @ part.T for part in parts))
+        # With a copy, NumPy calls the general product, which is faster here than the symmetric.
+        products = np.asarray(sum(part @ part.copy().T for part in parts))
     lengths = np.sqrt(np.diagonal(products))
     if not ((lengths > 1e-100) & (lengths < 1e100)).all():
         return None
