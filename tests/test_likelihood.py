@@ -99,12 +99,13 @@ def test_closed_forms_equal_autodiff(kind, count, options):
 
 
 def test_pieces_add_up_to_the_whole(monkeypatch):
-    case = Case(7, "deep", rows=400, groups=72, **EVERYTHING)
+    case = Case(7, "deep", rows=401, groups=52, **EVERYTHING)
     structure, statistics, point = state_at(case)
 
     def found():
         def both(rows, weights):
-            return differentiate(structure, reduce_rows(structure, rows, weights), point)
+            reduced = reduce_rows(structure, rows, weights, differentiable=False)
+            return differentiate(structure, reduced, point)
 
         return jax.jit(both)(case.model._design.rows, statistics.group_weights[-1])
 

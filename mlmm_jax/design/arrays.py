@@ -94,6 +94,7 @@ class Layout(NamedTuple):
     present: tuple[np.ndarray, ...]  # per factor, (groups,): 1 for a real group
     parent: tuple[np.ndarray, ...]  # when nested, per inner factor, (groups,)
     links: Links | None  # when crossed
+    filled: np.ndarray  # (1 + factors,): the rows, then each factor's groups, before the padding
 
     @property
     def row_unit(self) -> np.ndarray:

@@ -61,7 +61,7 @@ def lay_out(
     pattern: np.ndarray,
 ) -> Layout:
     """Index rows by their groups (in the order of elimination), stratum and missing pattern."""
-    nested = None if structure.crossed else nest(codes, counts)
+    nested, totals = None if structure.crossed else nest(codes, counts), counts
     if nested is None:
         codes = [np.maximum(each, 0) for each in codes]
         unit, example = combine(codes)
@@ -107,6 +107,7 @@ def lay_out(
         present=tuple(pad(np.ones(n), size) for n, size in zip(counts, sizes, strict=True)),
         parent=tuple(parents),
         links=None if nested else find_links(structure, unit_group, counts, names, units, held),
+        filled=np.array([len(unit), *totals], dtype=np.int32),
     )
 
 

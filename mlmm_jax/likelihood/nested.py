@@ -15,21 +15,25 @@ from jax import Array
 from mlmm_jax.design.arrays import Layout, Structure
 from mlmm_jax.likelihood import small
 from mlmm_jax.likelihood.elimination import Elimination, rotate, system
-from mlmm_jax.likelihood.pieces import Piece, over_pieces, piece_length
+from mlmm_jax.likelihood.pieces import Piece, over_pieces
 from mlmm_jax.likelihood.point import Point
 from mlmm_jax.likelihood.statistics import Weighted
+
+# The solved stack, the log determinant, the Schur complement and the parents' cross-products.
+_Sums = tuple[Array, Array, Array, Array]
 
 
 class Level(NamedTuple):
     """A factor with q effects and o outer columns, after the levels inside it are eliminated."""
 
+    filled: Any  # how many groups come before the padding
     covariance: Array  # (q, q)
     solved: Array  # (q + o + p + d, q, groups): (I + AΓ)⁻¹ times its cross-products
     weights: Array | None  # (groups,)
     parent: Any  # (groups,), or None for the outermost
 
     def part(self, piece: Piece) -> "Level":
-        return Level(self.covariance, *jax.tree.map(piece.take, self[1:]))
+        return Level(self.filled, self.covariance, *jax.tree.map(piece.take, self[2:]))
 
     def split(self, side: int) -> list[Array]:
         """`solved` for the own, the outer and the side columns."""
@@ -45,41 +49,38 @@ def ascend(
     weighted: Weighted,
     point: Point,
     group_weights: tuple[Array, ...] | None,
-    in_pieces: bool = False,
+    differentiable: bool = True,
 ) -> tuple[list[Level], Array, Array]:
-    """The levels, the log determinant and the Schur complement. Pieces slow autodiff down."""
+    """The levels, the log determinant and the Schur complement."""
     products, levels = weighted.products, []
     log_determinant, schur = jnp.zeros(()), weighted.totals
     for at, span in enumerate(structure.factors):
         columns, rows, groups = products.shape
         size, inside = span.stop - span.start, at < len(layout.parent)
         level = Level(
+            layout.filled[1 + at],
             point.covariance[span, span],
             jnp.zeros((columns, size, groups)),
             None if group_weights is None else group_weights[at],
             layout.parent[at] if inside else None,
         )
         parents = len(layout.present[at + 1]) if inside else 0
-        sums = (
-            level.solved,
-            log_determinant,
-            schur,
-            jnp.zeros((parents, columns - size, rows - size)),
-        )
-        solved, log_determinant, schur, outer = over_pieces(
-            partial(_eliminate_piece, level, products, None if at else point.basis),
-            sums,
-            groups,
-            piece_length(groups, columns * rows) if in_pieces else groups,
-        )
+        outer = jnp.zeros((parents, columns - size, rows - size))
+        sums = level.solved, log_determinant, schur, outer
+        step = partial(_eliminate_piece, level, products, None if at else point.basis)
+        if differentiable:
+            sums = step(sums, Piece(None, groups))
+        else:
+            sums = over_pieces(step, sums, groups, columns * rows, level.filled)
+        solved, log_determinant, schur, outer = sums
         levels.append(level._replace(solved=solved))
         products = jnp.moveaxis(outer, 0, -1)
     return levels, log_determinant, (schur + schur.T) / 2
 
 
 def _eliminate_piece(
-    level: Level, products: Array, basis: Array | None, sums: tuple[Array, ...], piece: Piece
-) -> tuple[Array, ...]:
+    level: Level, products: Array, basis: Array | None, sums: _Sums, piece: Piece
+) -> _Sums:
     solved, log_determinant, schur, outer = sums
     level, products = level.part(piece), piece.take(products)
     if basis is not None:

@@ -17,7 +17,7 @@ from mlmm_jax.design.arrays import Structure
 from mlmm_jax.likelihood import nested, small
 from mlmm_jax.likelihood.deviance import Profile, Slopes, columns_read, profile, weigh_at
 from mlmm_jax.likelihood.nested import Level
-from mlmm_jax.likelihood.pieces import Piece, over_pieces, piece_length
+from mlmm_jax.likelihood.pieces import Piece, over_pieces
 from mlmm_jax.likelihood.point import Entries, Point, free_entries
 from mlmm_jax.likelihood.shape_derivatives import shape_slopes
 from mlmm_jax.likelihood.statistics import Statistics
@@ -52,7 +52,12 @@ class _Metric(NamedTuple):
 def slopes(structure: Structure, statistics: Statistics, point: Point) -> tuple[Profile, Slopes]:
     weighted = weigh_at(structure, statistics, point)
     levels, log_determinant, schur = nested.ascend(
-        structure, statistics.layout, weighted, point, statistics.group_weights, in_pieces=True
+        structure,
+        statistics.layout,
+        weighted,
+        point,
+        statistics.group_weights,
+        differentiable=False,
     )
     found = profile(structure, statistics, point, log_determinant + weighted.log_determinant, schur)
     around: list[Array | None] = [None]
@@ -124,7 +129,7 @@ def _add_up_level(
         return sums._replace(outgoing=small.add_rows(sums.outgoing, shares, part.parent))
 
     sums = _Sums._make([*empty, outgoing])
-    return over_pieces(add, sums, groups, piece_length(groups, width))
+    return over_pieces(add, sums, groups, width, level.filled)
 
 
 def _add_own_terms(

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array, lax
 
 # The numbers in one piece of the widest array. Its few temporaries then fit a 1 MB cache.
 _PIECE = 12_000
+# An accelerator pays for each step of a loop, so there pieces only bound the memory.
+_ACCELERATOR_PIECE = 2**25
 # A loop adds compile time, which fewer pieces than this would not win back.
 _FEWEST = 8
 _SHORTEST = 64
@@ -36,16 +39,22 @@ class Piece(NamedTuple):
 
 def piece_length(length: int, width: int) -> int:
     """A divisor of `length` that suits arrays with `width` numbers at each place."""
-    most = max(_PIECE // width, _SHORTEST)
+    numbers = _PIECE if jax.default_backend() == "cpu" else _ACCELERATOR_PIECE
+    most = max(numbers // width, _SHORTEST)
     if length < _FEWEST * most:
         return length
     return next((each for each in range(most, most // 4, -1) if length % each == 0), length)
 
 
-def over_pieces(step: Callable[[Any, Piece], Any], carried: Any, length: int, piece: int) -> Any:
-    """Pass `carried` through `step` for each piece in turn."""
+def over_pieces(
+    step: Callable[[Any, Piece], Any], carried: Any, length: int, width: int, filled: Any = None
+) -> Any:
+    """Pass `carried` through `step` for each piece in turn.
+
+    Given how much is `filled`, the padding is skipped, and reverse-mode autodiff does not work.
+    """
+    piece = piece_length(length, width)
     if piece == length:
         return step(carried, Piece(None, length))
-    return lax.fori_loop(
-        0, length // piece, lambda at, carried: step(carried, Piece(at * piece, piece)), carried
-    )
+    count = length // piece if filled is None else -(-filled // piece)
+    return lax.fori_loop(0, count, lambda at, sums: step(sums, Piece(at * piece, piece)), carried)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from mlmm_jax.design.arrays import Layout, Rows, Structure
 from mlmm_jax.likelihood import small
-from mlmm_jax.likelihood.pieces import Piece, over_pieces, piece_length
+from mlmm_jax.likelihood.pieces import Piece, over_pieces
 
 # Up to this many cells, a masked matrix product per cell beats adding up outer products.
 _FEW_CELLS = 32
@@ -61,7 +61,11 @@ def _expand(structure: Structure, sums: Array) -> Array:
 
 
 def reduce_rows(
-    structure: Structure, rows: Rows, group_weights: Any = None, weight_scale: Any = None
+    structure: Structure,
+    rows: Rows,
+    group_weights: Any = None,
+    weight_scale: Any = None,
+    differentiable: bool = True,
 ) -> Statistics:
     """Sum the rows. Cells with zero weight are ignored, whatever they hold.
 
@@ -71,7 +75,7 @@ def reduce_rows(
     owner, cells = structure.owner, len(layout.cell_stratum)
     same = owner[size:, None] == owner[size:]
     left, right, _ = _entries(structure)
-    length, step = len(rows.y), piece_length(len(rows.y), len(left))
+    extent = len(rows.y), len(left), None if differentiable else layout.filled[0]
     scale: Any = lax.stop_gradient(rows.weight_scale) if weight_scale is None else weight_scale
     by_factor: tuple[Array, ...] | None = None
     if group_weights is not None:
@@ -86,7 +90,7 @@ def reduce_rows(
         return total + side @ side.T
 
     # Any coefficients give the same deviance; these keep a large mean out of the sums of squares.
-    plain = lax.stop_gradient(over_pieces(add_plain, jnp.zeros(same.shape), length, step))
+    plain = lax.stop_gradient(over_pieces(add_plain, jnp.zeros(same.shape), *extent))
     swept, _ = small.sweep(jnp.where(same, plain, 0.0), fixed)
     coefficients = jnp.where(same[:fixed, fixed:], swept[:fixed, fixed:], 0.0)
 
@@ -114,7 +118,7 @@ def reduce_rows(
     records = len(layout.record_unit)
     shapes = [(records, len(left)), (*same.shape, cells), (2, structure.responses, cells), ()]
     empty = tuple(map(jnp.zeros, shapes))
-    products, totals, (counts, values), constant = over_pieces(add, empty, length, step)
+    products, totals, (counts, values), constant = over_pieces(add, empty, *extent)
     if structure.reml:
         constant -= jnp.log(2 * np.pi * jnp.diagonal(rows.fixed_transform) ** 2).sum()
     return Statistics(

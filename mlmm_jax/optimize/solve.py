@@ -47,7 +47,8 @@ def start_at(structure: Structure, point: Point | None, max_iterations: int) -> 
 def fit_rows(
     structure: Structure, optimizer: str, rows: Rows, group_weights: Array | None, start: Start
 ) -> Optimum:
-    return fit_statistics(structure, optimizer, reduce_rows(structure, rows, group_weights), start)
+    statistics = reduce_rows(structure, rows, group_weights, differentiable=False)
+    return fit_statistics(structure, optimizer, statistics, start)
 
 
 def fit_statistics(
