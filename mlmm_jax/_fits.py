@@ -69,9 +69,8 @@ class Fits:
         self.status = np.nan_to_num(codes, nan=status.INVALID).astype(int)
         self.converged = self.status == status.CONVERGED
         self.singular = self._collect(lambda part: part.optima.singular) == 1
-        self.iterations = np.nan_to_num(self._collect(lambda part: part.optima.iterations)).astype(
-            int
-        )
+        iterations = self._collect(lambda part: part.optima.iterations)
+        self.iterations = np.nan_to_num(iterations).astype(int)
         self.reasons = [
             errors.get(at, status.REASONS[code] if code else "")
             for at, code in enumerate(self.status)

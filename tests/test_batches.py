@@ -166,10 +166,13 @@ def test_a_cluster_gives_the_same_results_when_a_worker_dies(sleep_fit):
     assert_array_equal(got.deviance, want.deviance)
 
 
-def test_concurrent_chunks_make_no_batched_lapack_calls(x64):
+def test_vmap_makes_no_batched_lapack_calls(x64):
     """Several such calls at once deadlock jaxlib's thread pool."""
-    for case in (Case(1, count=3), Case(1, "crossed", 1)):
-        batched = jax.jit(jax.vmap(case.model.estimate)).lower(np.stack([case.y] * 5)).as_text()
+    rows = np.arange(340)
+    wide = {"y": np.sin(rows**2), "visit": rows % 170, "g": rows // 34}
+    models = [Case(1, count=3).model, Case(1, "crossed", 1).model]
+    for model in [*models, mlmm.Model("y ~ factor(visit) + (1 | g)", wide)]:
+        batched = jax.jit(jax.vmap(model.estimate)).lower(np.stack([model.y] * 5)).as_text()
         calls = re.findall(r'@lapack_\w+.*num_batch_dims = "(\d+)"', batched)
         assert calls and set(calls) == {"0"}
 

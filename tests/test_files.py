@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from helpers import SLEEP
+from helpers import REFERENCE, SLEEP
 
 import mlmm_jax as mlmm
 
@@ -67,6 +67,11 @@ def test_other_formats(tmp_path, name, write):
     assert_clean(mlmm.read_table(tmp_path / name))
     with pytest.raises(mlmm.ModelError, match="damaged"):
         read(tmp_path, (tmp_path / name).read_bytes()[:150], name)
+
+
+@pytest.mark.parametrize("name", ["clean.xls.gz", "clean.sas7bdat.gz"])
+def test_formats_that_we_cannot_write(name):
+    assert_clean(mlmm.read_table(REFERENCE / name))
 
 
 def test_value_labels_make_a_factor_only_if_all_values_have_one(tmp_path):

@@ -14,8 +14,8 @@ from textbook import EVERYTHING, Case, derivatives
 import mlmm_jax as mlmm
 from mlmm_jax._runtime import program
 from mlmm_jax.design import links
-from mlmm_jax.inference.solution import statistics_of, to_point
-from mlmm_jax.likelihood import dense, pieces
+from mlmm_jax.inference.solution import deviance_at, statistics_of, to_point
+from mlmm_jax.likelihood import dense, pieces, small
 from mlmm_jax.likelihood.derivatives import differentiate
 from mlmm_jax.likelihood.deviance import evaluate
 from mlmm_jax.likelihood.point import shift
@@ -54,6 +54,17 @@ def test_deviance_of_drawn_designs(seed):
     case = Case(seed, kind, int(rng.integers(1, 5)), **options)
     params = rng.normal(size=len(case.model.param_names))
     assert_allclose(case.model.deviance(params), jax.jit(case.deviance)(params), rtol=1e-11)
+
+
+def test_many_fixed_columns_go_through_lapack(monkeypatch):
+    monkeypatch.setattr(small, "_SWEPT", 2)
+    case = Case(11, rows=48)
+    params = case.rng.normal(0, 0.6, len(case.model.param_names))
+    structure, rows = case.model._design.structure, case.model._design.rows
+    got = derivatives(lambda at: deviance_at(structure, reduce_rows(structure, rows), at), params)
+    jax.tree.map(
+        partial(assert_allclose, rtol=1e-7, atol=1e-7), got, derivatives(case.deviance, params)
+    )
 
 
 def test_sparse_crossing_in_pieces(monkeypatch):

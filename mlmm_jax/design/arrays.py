@@ -30,7 +30,7 @@ class Structure:
     correlated: bool
     reml: bool
     crossed: bool = False
-    approximate: bool = False  # step with average information, not the exact Hessian
+    approximate: bool = False  # crossed and large: step with average information
 
     @property
     def random_size(self) -> int:

@@ -134,12 +134,8 @@ def _without_repeats(design: Design, history: Observed) -> Observed:
         mine = np.flatnonzero(weights[:, at])
         candidates = np.isin(fitted.y[:, at], history.y[mine, at]) & (fitted.weights[:, at] > 0)
         known = set(_keys(fitted, np.flatnonzero(candidates), at, own, ranks)) if ranks else set()
-        weights[
-            mine[
-                np.array([key in known for key in _keys(history, mine, at, own, ranks)], dtype=bool)
-            ],
-            at,
-        ] = 0
+        repeated = [key in known for key in _keys(history, mine, at, own, ranks)]
+        weights[mine[np.array(repeated, dtype=bool)], at] = 0
     if repeats := np.count_nonzero(weights != history.weights):
         warn(
             f"{repeats} values in history are already in the fitted data, and count once. To "

@@ -22,7 +22,7 @@ _STATISTICAL = {
     ".sas7bdat": "sas7bdat",
     ".xpt": "xport",
 }
-_EXCEL = {b"PK\x03\x04": "openpyxl", b"\xd0\xcf\x11\xe0": "xlrd"}
+_EXCEL = {b"PK\x03\x04": "openpyxl", b"\xd0\xcf\x11\xe0": "python_calamine"}
 
 
 def frame_for(data: Any, labels: Collection[str]) -> pd.DataFrame:
@@ -113,8 +113,8 @@ def _parquet(content: bytes) -> pd.DataFrame:
 
 
 def _excel_rows(content: bytes, sheet: str | None) -> list[cells.Row]:
-    engine = _EXCEL[content[:4]]
-    book = _with(engine, lambda _: _sheets(content, engine))
+    package = _EXCEL[content[:4]]
+    book = _with(package, lambda _: _sheets(content, package.removeprefix("python_")))
     filled = [name for name, frame in book.items() if frame.size]
     if sheet is not None and sheet not in book:
         raise ModelError(f"there is no sheet {sheet!r}. Choose from {listing(book)}.")

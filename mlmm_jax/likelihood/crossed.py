@@ -50,8 +50,8 @@ def eliminate(
         total * total,
     ).reshape(total, total) - _explained(links, link_effect, coupling, absorbed, groups, total)
     scaled = map(small.left_multiply, covariances[1:], by_factor(remaining))
-    product = jnp.concatenate([each.reshape(total, -1) for each in scaled], axis=1)
-    factorization = dense.factorize(
+    matrix = jnp.eye(total) + jnp.concatenate([x.reshape(total, -1) for x in scaled], axis=1)
+    factorization = dense.factorize_system(
         remaining, jnp.diagonal(point.covariance)[lead:].repeat(lengths)
     )
 
@@ -61,7 +61,7 @@ def eliminate(
         far = small.add_up(right[:, lead:].reshape(len(right), -1), unit_effect.ravel(), total)
         passed = small.multiply(absorbed[:, None], small.pick(near, links.group))[:, 0]
         outer = dense.solve(
-            product, factorization, (far - small.add_up(passed, link_effect, total)).T
+            matrix, factorization, (far - small.add_up(passed, link_effect, total)).T
         )
         scores = by_factor(outer.T)
         modes = map(small.left_multiply, covariances[1:], scores)
@@ -76,7 +76,7 @@ def eliminate(
     sums, scores, logs = solve(products[size:])
     modes = map(small.left_multiply, covariances, scores)
     schur = weighted.totals - sum(map(small.inner, sums, modes))
-    log_determinant = logs.sum() + dense.log_determinant(product, factorization)
+    log_determinant = logs.sum() + dense.log_determinant(matrix, factorization)
     return Elimination(log_determinant, (schur + schur.T) / 2, tuple(scores)), apply
 
 

@@ -1,7 +1,8 @@
-"""Solves and the log determinant of a large I + AΓ, through one Cholesky factorisation.
+"""Solves and the log determinant of a large matrix, through one Cholesky factorisation.
 
-With Γ = diag(f²), I + AΓ = f⁻¹ (I + f A f) f. The middle is positive definite, and Cholesky keeps
-the relative accuracy of its small entries, so a zero in f can stand as a very small number.
+The matrix is positive definite, or is I + AΓ. With Γ = diag(f²), that is f⁻¹ (I + f A f) f. The
+middle is positive definite, and Cholesky keeps the relative accuracy of its small entries, so a
+zero in f can stand as a very small number.
 """
 
 from typing import NamedTuple
@@ -22,19 +23,23 @@ class Factorization(NamedTuple):
     scale: Array
 
 
-def factorize(products: Array, variances: Array) -> Factorization:
-    """Factorise without derivatives; the functions below supply those."""
+def factorize(matrix: Array) -> Factorization:
+    """Of a positive definite matrix, without derivatives; the functions below supply those."""
+    return Factorization(lapack.cholesky(lax.stop_gradient(matrix)), jnp.ones(len(matrix)))
+
+
+def factorize_system(products: Array, variances: Array) -> Factorization:
+    """The same for I + AΓ."""
     products, variances = lax.stop_gradient((products, variances))
     scale = jnp.sqrt(variances).clip(_SMALLEST_ROOT)
     middle = products * scale * scale[:, None] + jnp.eye(len(scale))
     return Factorization(lapack.cholesky(middle), scale)
 
 
-def solve(product: Array, factorization: Factorization, right: Array) -> Array:
-    """(I + product)⁻¹ right, where `product` is AΓ."""
+def solve(matrix: Array, factorization: Factorization, right: Array) -> Array:
     root, scale = factorization.lower, factorization.scale[:, None]
     return lax.custom_linear_solve(
-        lambda x: x + product @ x,
+        lambda x: matrix @ x,
         right,
         lambda _, x: lapack.cholesky_solve(root, x * scale) / scale,
         lambda _, x: lapack.cholesky_solve(root, x / scale) * scale,
@@ -42,7 +47,7 @@ def solve(product: Array, factorization: Factorization, right: Array) -> Array:
 
 
 @jax.custom_jvp
-def log_determinant(product: Array, factorization: Factorization) -> Array:
+def log_determinant(matrix: Array, factorization: Factorization) -> Array:
     return 2 * jnp.log(jnp.diagonal(factorization.lower)).sum()
 
 
@@ -52,7 +57,7 @@ def _log_determinant_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
 
 
 @jax.custom_jvp
-def _inverse_transposed(product: Array, factorization: Factorization) -> Array:
+def _inverse_transposed(matrix: Array, factorization: Factorization) -> Array:
     lower, scale = factorization
     return _gram(_triangular_inverse(lower)) * scale[:, None] / scale
 

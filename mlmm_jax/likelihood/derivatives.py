@@ -1,4 +1,4 @@
-"""The deviance's gradient and Hessian: in closed form where a kernel allows, else by autodiff."""
+"""The deviance's gradient and Hessian: in closed form, but by autodiff where factors cross."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -3,10 +3,11 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from mlmm_jax.likelihood import dense
 
 # Up to this size, written-out sums fuse into one loop; past it, library calls are faster.
 UNROLLED = 6
@@ -141,12 +142,12 @@ def sweep(matrix: Array, count: int) -> tuple[Array, Array]:
     if count == 0:
         return matrix, jnp.zeros(())
     if count > _SWEPT:
-        root = jnp.linalg.cholesky(matrix[:count, :count])
+        factorization = dense.factorize(block := matrix[:count, :count])
         right = jnp.concatenate([-np.eye(count), matrix[:count, count:]], axis=1)
-        top = jax.scipy.linalg.cho_solve((root, True), right)
+        top = dense.solve(block, factorization, right)
         corner = matrix[count:, count:] - matrix[count:, :count] @ top[:, count:]
         swept = jnp.block([[top], [top[:, count:].T, corner]])
-        return swept, 2 * jnp.log(jnp.diagonal(root)).sum()
+        return swept, dense.log_determinant(block, factorization)
 
     def step(matrix: Array, at: Any) -> tuple[Array, Array]:
         here = np.arange(len(matrix)) == at

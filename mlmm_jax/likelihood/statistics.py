@@ -70,6 +70,7 @@ def reduce_rows(
     """Sum the rows. Cells with zero weight are ignored, whatever they hold.
 
     A `Point` is relative to the weights' scale, so more rows for the same point must be given it.
+    Unless the sums must be `differentiable`, the padding of long arrays is skipped.
     """
     layout, size, fixed = rows.layout, structure.random_size, structure.fixed_size
     owner, cells = structure.owner, len(layout.cell_stratum)

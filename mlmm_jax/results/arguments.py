@@ -10,7 +10,7 @@ from mlmm_jax._errors import ModelError, check_count
 from mlmm_jax._runtime import is_traced, require_precision
 from mlmm_jax.design.arrays import Rows
 from mlmm_jax.design.build import with_a_cell_per_row
-from mlmm_jax.design.record import Design
+from mlmm_jax.design.record import Design, RandomFactor
 
 
 def as_array(value: Any, name: str, shapes: dict[str, tuple[int, ...]]) -> Any:
@@ -78,7 +78,7 @@ def rows_with(design: Design, y: Any, weights: Any) -> Rows:
     return rows
 
 
-def outermost(design: Design, purpose: str) -> Any:
+def outermost(design: Design, purpose: str) -> RandomFactor:
     """The factor whose groups are independent of each other."""
     if design.structure.crossed:
         names = " and ".join(repr(factor.name) for factor in design.factors)

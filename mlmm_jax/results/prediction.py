@@ -7,12 +7,14 @@ import pandas as pd
 
 from mlmm_jax._errors import ModelError, check_choice, check_level, listing, suggestion, warn
 from mlmm_jax.design import extend, padding
+from mlmm_jax.design.arrays import Structure
 from mlmm_jax.design.formula import columns_of
 from mlmm_jax.design.frames import read_columns
 from mlmm_jax.design.record import Design
 from mlmm_jax.design.table import Table
 from mlmm_jax.inference import conditional, hypothesis
 from mlmm_jax.inference.solution import Solution, statistics_of
+from mlmm_jax.likelihood.statistics import Statistics
 from mlmm_jax.results import labels, random
 
 
@@ -97,6 +99,29 @@ def _forget_unseen(
     return codes
 
 
+def _reach(
+    structure: Structure,
+    statistics: Statistics,
+    solution: Solution,
+    targets: conditional.Targets,
+    level: float,
+) -> np.ndarray:
+    """Half the width of each prediction's interval, given the rows that inform it."""
+    count, optimum = len(targets.unit), solution.optimum
+    length = padding.padded_size(count)
+    padded = conditional.Targets(
+        *(padding.pad(each, length, axis=1) for each in (targets.columns, targets.unknown)),
+        *(padding.pad(each, length) for each in (targets.unit, targets.noise, targets.stratum)),
+    )
+    variance, slopes, bends = conditional.prediction_variance(
+        structure, statistics, optimum.point, optimum.vcov, padded, solution.adjustment
+    )
+    # The variance is concave in the variance parameters, and estimating them adds this much.
+    adjusted = (variance - bends.sum(0)).clip(0)
+    df = np.where(variance > 0, hypothesis.satterthwaite(adjusted, slopes).clip(1), np.inf)
+    return (hypothesis.quantile(df, level) * np.sqrt(adjusted))[:count]
+
+
 def predict(
     design: Design,
     solution: Solution,
@@ -144,23 +169,8 @@ def predict(
     if interval == "prediction":
         weights, stratum = extend.residual_terms(design, table)
         noise = optimum.weight_scale / np.where(weights > 0, weights, np.nan)
-    length = padding.padded_size(len(table))
-    targets = conditional.Targets(
-        *(padding.pad(each, length, axis=1) for each in (columns, unknown)),
-        *(padding.pad(each, length) for each in (units, noise, stratum)),
-    )
-    variance, slopes, bends = conditional.prediction_variance(
-        structure,
-        statistics,
-        optimum.point,
-        optimum.vcov,
-        targets,
-        solution.adjustment,
-    )
-    # The variance is concave in the variance parameters, and estimating them adds this much.
-    adjusted = (variance - bends.sum(0)).clip(0)
-    df = np.where(variance > 0, hypothesis.satterthwaite(adjusted, slopes).clip(1), np.inf)
-    reach = (hypothesis.quantile(df, level) * np.sqrt(adjusted))[: len(table)]
+    targets = conditional.Targets(columns, unknown, units, noise, stratum)
+    reach = _reach(structure, statistics, solution, targets, level)
     values = np.stack([estimate, estimate - reach, estimate + reach], axis=2)
     pairs = [(name, part) for name in design.names for part in ("estimate", "low", "high")]
     index = labels.pair_index(pairs, ("response", "value"))
