@@ -1,6 +1,7 @@
 """Time and peak memory against size: python benchmarks/scaling.py [PLOT.png]
 
-Each size runs in a new process. Times are of repeated calls, and memory is the whole process's.
+Times are of repeated calls. The sizes take turns, so that a machine whose speed drifts treats them
+alike. Memory is that of a new process for each size.
 """
 
 import json
@@ -19,6 +20,7 @@ SIZES = {
     "data sets of 3,000 rows": [200, 2000, 20000],
 }
 PIECE = 1000
+ROUNDS, TURN_SECONDS = 7, 0.5
 
 
 def work(kind, size):
@@ -68,19 +70,30 @@ def draw(table, path):
     figure.savefig(path, dpi=100)
 
 
+def in_turns(kind):
+    """For each size, the median over the rounds of a call's mean time in its turn."""
+    calls = [work(kind, size) for size in SIZES[kind]]
+
+    def turn(call):
+        seconds = []
+        while sum(seconds) < TURN_SECONDS:
+            seconds.append(timed(call)[0])
+        return np.mean(seconds)
+
+    rounds = 3 if kind.startswith("data sets") else ROUNDS
+    return np.median([[turn(call) for call in calls] for _ in range(rounds)], axis=0)
+
+
 if __name__ == "__main__" and len(sys.argv) == 3:
-    kind, size = sys.argv[1], int(sys.argv[2])
-    long = size > (1000 if kind.startswith("data") else 50_000 if "nested" in kind else 500_000)
-    seconds, iterations = timed(
-        work(kind, size), (1 if kind.startswith("data") else 3) if long else 5
-    )
-    print(json.dumps({"seconds": seconds, "iterations": iterations, "peak MB": peak_megabytes()}))
+    iterations = work(sys.argv[1], int(sys.argv[2]))()
+    print(json.dumps({"iterations": iterations, "peak MB": peak_megabytes()}))
 elif __name__ == "__main__":
     describe_machine()
     table = pd.DataFrame(
-        {"size counts": kind, "size": size, **in_new_process("scaling.py", kind, size)}
+        {"size counts": kind, "size": size, "seconds": seconds}
+        | in_new_process("scaling.py", kind, size)
         for kind, sizes in SIZES.items()
-        for size in sizes
+        for size, seconds in zip(sizes, in_turns(kind), strict=True)
     )
     ratios = (
         table[["seconds", "peak MB"]] / table.groupby("size counts")[["seconds", "peak MB"]].shift()
