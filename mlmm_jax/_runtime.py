@@ -1,13 +1,21 @@
 """How our JAX programs are run: in 64 bits, without touching the user's settings."""
 
+import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
 
 from mlmm_jax._errors import ModelError
+
+_ALWAYS_KEPT = 8
+# In order of last use.
+_programs: dict[tuple, Any] = {}
+_lock = threading.Lock()
 
 
 def is_traced(tree: Any) -> bool:
@@ -42,23 +50,46 @@ _OPTIONS: dict[tuple[str, ...], dict[str, Any]] = {
 }
 
 
+def _short_of_mappings() -> bool:
+    """Whether this process has used half the memory mappings that Linux allows it."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > limit / 2
+    except (OSError, ValueError):
+        return False
+
+
+def _jitted(function: Callable[..., Any], settings: tuple, shapes: tuple, traced: bool) -> Any:
+    """One jitted function for each program, so that dropping it frees the machine code."""
+    key = function, settings, shapes, traced
+    with _lock:
+        found = _programs.pop(key, None)
+        if found is None:
+            # A program holds hundreds of mappings, and compiling fails when they run out.
+            if len(_programs) > _ALWAYS_KEPT and _short_of_mappings():
+                for old in list(_programs)[: -max(len(_programs) // 2, _ALWAYS_KEPT)]:
+                    del _programs[old]
+            options = None if traced else _compiler_options()
+            found = jax.jit(partial(function, *settings), compiler_options=options)
+        _programs[key] = found
+    return found
+
+
 def program(function: Callable[..., Any], static: int = 1) -> Callable[..., Any]:
     """Compile a function whose first `static` arguments are hashable settings.
 
     Given arrays, it runs at once and returns NumPy arrays. Given tracers, it joins their trace.
     """
-    inner = jax.jit(function, static_argnums=range(static))
-
-    @cache
-    def outer() -> Callable[..., Any]:
-        options = _compiler_options()
-        return jax.jit(function, static_argnums=range(static), compiler_options=options)
 
     def run(*arguments: Any) -> Any:
-        if is_traced(arguments[static:]):
-            require_precision(arguments[static:])
-            return inner(*arguments)
+        settings, arrays = arguments[:static], arguments[static:]
+        leaves = jax.tree.leaves(arrays)
+        require_precision(leaves)
+        traced = is_traced(leaves)
+        jitted = _jitted(function, settings, tuple(map(np.shape, leaves)), traced)
+        if traced:
+            return jitted(*arrays)
         with jax.enable_x64(True), jax.core.eval_context():
-            return jax.device_get(outer()(*arguments))
+            return jax.device_get(jitted(*arrays))
 
     return run

@@ -4,15 +4,18 @@ import ast
 import doctest
 import importlib
 import re
+import sys
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from helpers import GROWTH, ROOT, run_python
+from helpers import GROWTH, ROOT, compilations, run_python
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import mlmm_jax as mlmm
+from mlmm_jax import _runtime
 from mlmm_jax.datasets import _simulated
 
 # A module may import its own layer and those before it.
@@ -85,6 +88,26 @@ def test_64_bits_are_ours_to_scope_and_the_users_to_enable(sleep_fit):
     assert jax.numpy.ones(1).dtype == np.float32
     with pytest.raises(mlmm.ModelError, match=r'jax.config.update\("jax_enable_x64", True\)'):
         jax.grad(model.deviance)(sleep_fit.params)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts mappings")
+def test_old_programs_are_released_when_mappings_run_short(monkeypatch):
+    def growth(sizes):
+        before = Path("/proc/self/maps").read_bytes().count(b"\n")
+        for size in sizes:
+            assert total(2, np.ones(size)) == 2 * size
+        return Path("/proc/self/maps").read_bytes().count(b"\n") - before
+
+    total = _runtime.program(lambda scale, values: (scale * values).sum())
+    monkeypatch.setattr(_runtime, "_programs", {})
+    monkeypatch.setattr(_runtime, "_short_of_mappings", lambda: False)
+    growth([2])
+    kept = growth(range(3, 43))
+    monkeypatch.setattr(_runtime, "_short_of_mappings", lambda: True)
+    assert growth(range(43, 83)) < -kept / 2 < 0
+    with compilations() as seen:
+        growth(range(76, 83))
+    assert not seen
 
 
 def test_a_cache_that_others_can_write_to_is_refused(tmp_path):
