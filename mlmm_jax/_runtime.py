@@ -84,10 +84,10 @@ def program(function: Callable[..., Any], static: int = 1) -> Callable[..., Any]
     def run(*arguments: Any) -> Any:
         settings, arrays = arguments[:static], arguments[static:]
         leaves = jax.tree.leaves(arrays)
-        require_precision(leaves)
         traced = is_traced(leaves)
         jitted = _jitted(function, settings, tuple(map(np.shape, leaves)), traced)
         if traced:
+            require_precision(leaves)
             return jitted(*arrays)
         with jax.enable_x64(True), jax.core.eval_context():
             return jax.device_get(jitted(*arrays))

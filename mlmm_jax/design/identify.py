@@ -93,7 +93,7 @@ def _explained_share(design: Design, term: Placed, codes: np.ndarray) -> float:
     """The most that the fixed columns explain of any combination of the term's, in all groups."""
     rows, structure = design.rows, design.structure
     used = np.flatnonzero(rows.weights[:, term.response])
-    weights = rows.weights[used, term.response] / rows.weights[used, term.response].mean()
+    weights = rows.weights[used, term.response] / rows.weight_scale[term.response]
     fixed = structure.random_size + np.flatnonzero(np.equal(structure.fixed_owner, term.response))
     z, x = (rows.columns[np.ix_(places, used)] for places in (term.places, fixed))
     sums = np.array([np.concatenate([np.bincount(codes, a * b) for b in x]) for a in z * weights])

@@ -61,8 +61,9 @@ def lay_out(
     pattern: np.ndarray,
 ) -> Layout:
     """Index rows by their groups (in the order of elimination), stratum and missing pattern."""
-    nested, totals = None if structure.crossed else nest(codes, counts), counts
+    nested = None if structure.crossed else nest(codes, counts)
     if nested is None:
+        totals = counts
         codes = [np.maximum(each, 0) for each in codes]
         unit, example = combine(codes)
         unit_group = [each[example] for each in codes]

@@ -78,13 +78,17 @@ def by_block(
     structure: Structure, matrix: Array, decompose: Callable[[Array], tuple[Array, Array]]
 ) -> tuple[Array, Array]:
     """Apply a decomposition into (vectors, values) to each block of a block diagonal matrix."""
+
+    def of_one(block: Array) -> tuple[Array, Array]:
+        return (jnp.ones_like(block), block[0]) if len(block) == 1 else decompose(block)
+
     if len(structure.blocks) == 1:
-        return decompose(matrix)
+        return of_one(matrix)
     vectors, values = jnp.zeros_like(matrix), jnp.zeros(len(matrix))
     for size in sorted({stop - start for start, stop in structure.blocks}):
         index = np.array([range(*ends) for ends in structure.blocks if ends[1] - ends[0] == size])
         square = index[:, :, None], index[:, None, :]
-        found = jax.vmap(decompose)(matrix[square])
+        found = jax.vmap(of_one)(matrix[square])
         vectors, values = vectors.at[square].set(found[0]), values.at[index].set(found[1])
     return vectors, values
 
@@ -93,8 +97,6 @@ def diagonalize(structure: Structure, point: Point) -> tuple[Array, Array]:
     """The covariance's eigenvectors, and its eigenvalues in descending order within each block."""
 
     def decompose(block: Array) -> tuple[Array, Array]:
-        if len(block) == 1:
-            return jnp.ones_like(block), block[0]
         vectors, values = lapack.eigh(-block)
         return vectors, -values
 
@@ -104,14 +106,8 @@ def diagonalize(structure: Structure, point: Point) -> tuple[Array, Array]:
 
 def from_factor(structure: Structure, factor: Array, residual: Array) -> Point:
     """The point with covariance `factor @ factor.T`, differentiable to any order."""
-
-    def decompose(block: Array) -> tuple[Array, Array]:
-        if len(block) == 1:
-            return jnp.ones_like(block), block[0]
-        return lapack.left_singular(block)
-
     # The deviance is the same in any basis, so the basis needs no derivative.
-    basis, _ = by_block(structure, lax.stop_gradient(jnp.nan_to_num(factor)), decompose)
+    basis, _ = by_block(structure, lax.stop_gradient(jnp.nan_to_num(factor)), lapack.left_singular)
     rotated = basis.T @ factor
     return Point(basis, rotated @ rotated.T, residual)
 

@@ -24,7 +24,7 @@ def design_frames(design: Design, frame: pd.DataFrame) -> dict[str, pd.DataFrame
     for response in design.responses:
         names = columns_of(response.formula.fixed)
         table = read_columns(frame, names, "newdata")
-        rows = np.flatnonzero(table.complete(names))
+        rows = table.rows_where(table.complete(names))
         values = np.full((len(table), len(response.names)), np.nan)
         if len(rows):
             values[rows] = response.fixed(table, rows).T
@@ -63,7 +63,7 @@ def _read_targets(
     noise = [design.options.residual_by, *(x.weights for x in design.responses)] * with_noise
     names = [*(name for each in needs for name in each), *groups, *filter(None, noise)]
     table = read_columns(frame, names, "newdata")
-    return table, [np.flatnonzero(table.complete(each)) for each in needs]
+    return table, [table.rows_where(table.complete(each)) for each in needs]
 
 
 def _read_history(design: Design, frame: pd.DataFrame, new: extend.NewGroups) -> extend.Observed:
