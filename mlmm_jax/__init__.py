@@ -1,15 +1,15 @@
 """Multivariate linear mixed-effects models in JAX. The names in `__all__` are the public ones."""
 
 from mlmm_jax import datasets
-from mlmm_jax._cache import enable_cache
-from mlmm_jax._compare import compare
 from mlmm_jax._errors import ConvergenceWarning, DataWarning, ModelError
-from mlmm_jax._fit import Fit
-from mlmm_jax._fits import Fits
-from mlmm_jax._functions import fit, fit_many, load
-from mlmm_jax._model import Model
-from mlmm_jax.files.read import read_table
+from mlmm_jax.api.compare import compare
+from mlmm_jax.api.entry_points import fit, fit_many, load
+from mlmm_jax.api.fit import Fit
+from mlmm_jax.api.many import Fits
+from mlmm_jax.api.model import Model
+from mlmm_jax.data.read import read_table
 from mlmm_jax.inference.estimate import Estimate
+from mlmm_jax.runtime.store import enable_cache
 
 __version__ = "0.1.0"
 

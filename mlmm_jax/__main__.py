@@ -1,3 +1,3 @@
-from mlmm_jax._command import main
+from mlmm_jax.command.run import main
 
 raise SystemExit(main())

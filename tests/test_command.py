@@ -9,7 +9,7 @@ from helpers import GROWTH, SLEEP, run_python
 from numpy.testing import assert_allclose
 
 import mlmm_jax as mlmm
-from mlmm_jax._command import main
+from mlmm_jax.command.run import main
 
 
 @pytest.fixture

@@ -161,7 +161,7 @@ def test_bad_formulas(formula, message):
 
 PIECES = [*"yxnagh012.+-*/:^|~(),='`[]!", "||", "%in%", "'u'", "TRUE", "I(", "log(", "offset("]
 ATOMS = st.sampled_from([*"xnabg012", "-1", "0.5", "1e999", "'u'", "TRUE", "contr.sum", "c()"])
-CALLS = st.sampled_from(sorted(x for x in mlmm.design.functions.FUNCTIONS if x[0] != "<"))
+CALLS = st.sampled_from(sorted(x for x in mlmm.formula.functions.FUNCTIONS if x[0] != "<"))
 OPERATORS = st.sampled_from(["+", "-", "*", "/", ":", "^", "|", "||", ",", "==", "%in%"])
 EXPRESSIONS = st.recursive(
     ATOMS,

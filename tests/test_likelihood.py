@@ -12,15 +12,15 @@ from numpy.testing import assert_allclose
 from textbook import EVERYTHING, Case, derivatives
 
 import mlmm_jax as mlmm
-from mlmm_jax._runtime import program
+from mlmm_jax.algebra import dense, pieces, small
 from mlmm_jax.design import links
 from mlmm_jax.inference.solution import deviance_at, statistics_of, to_point
-from mlmm_jax.likelihood import dense, pieces, small
-from mlmm_jax.likelihood.derivatives import differentiate
+from mlmm_jax.likelihood.derivatives.assemble import differentiate
 from mlmm_jax.likelihood.deviance import evaluate
 from mlmm_jax.likelihood.point import shift
+from mlmm_jax.likelihood.scales import units_of
 from mlmm_jax.likelihood.statistics import reduce_rows
-from mlmm_jax.likelihood.units import units_of
+from mlmm_jax.runtime.programs import program
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -15,8 +15,8 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import mlmm_jax as mlmm
-from mlmm_jax import _runtime
 from mlmm_jax.datasets import _simulated
+from mlmm_jax.runtime import programs
 
 # A module may import its own layer and those before it.
 LAYERS = [
@@ -98,7 +98,7 @@ def test_old_programs_are_released_when_mappings_run_short(monkeypatch):
             assert total(2, np.ones(size)) == 2 * size
         return Path("/proc/self/maps").read_bytes().count(b"\n") - before
 
-    total = _runtime.program(lambda scale, values: (scale * values).sum())
+    total = programs.program(lambda scale, values: (scale * values).sum())
     monkeypatch.setattr(_runtime, "_programs", {})
     monkeypatch.setattr(_runtime, "_short_of_mappings", lambda: False)
     growth([2])

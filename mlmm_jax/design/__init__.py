@@ -1,1 +1,1 @@
-"""From formulas and frames to arrays. NumPy only; the one place that knows formulas."""
+"""Formulas and a table, checked, as padded arrays."""

@@ -4,8 +4,8 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from mlmm_jax._errors import ModelError
-from mlmm_jax.design.columns import Matrix
-from mlmm_jax.design.formula import Bar, term_name
+from mlmm_jax.formula.columns import Matrix
+from mlmm_jax.formula.terms import Bar, term_name
 
 
 class RandomTerm(NamedTuple):

@@ -4,16 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from mlmm_jax import _limits
 from mlmm_jax._errors import ModelError, listing
-from mlmm_jax.design import layout, limits, padding, text, whiten
-from mlmm_jax.design.arrays import Rows, Structure
-from mlmm_jax.design.columns import Matrix
+from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.data import text
+from mlmm_jax.data.table import Table, select
+from mlmm_jax.design import layout, padding, whiten
 from mlmm_jax.design.factors import Draft, draft_factors, place, whiten_random
-from mlmm_jax.design.formula import Formula
 from mlmm_jax.design.options import Options
-from mlmm_jax.design.record import Design, RandomFactor
+from mlmm_jax.design.parts import Design, RandomFactor
 from mlmm_jax.design.response import Response, learn_response, used_rows
-from mlmm_jax.design.table import Table, select
+from mlmm_jax.formula.columns import Matrix
+from mlmm_jax.formula.terms import Formula
 
 # With crossed factors, past these sizes the exact Hessian costs more than extra steps without it.
 _EXACT_DENSE_EFFECTS = 150
@@ -33,11 +35,11 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
     ]
     responses = [response for response, *_ in learned]
     fixed_owner = [at for at, each in enumerate(responses) for _ in each.names]
-    limits.check(len(fixed_owner), limits.FIXED_COLUMNS, "fixed columns", "Use fewer terms.")
+    _limits.check(len(fixed_owner), _limits.FIXED_COLUMNS, "fixed columns", "Use fewer terms.")
     position = table.rows_where(used_rows(responses, len(table)))
     drafts = draft_factors(responses, table, options.random == "independent")
     sizes = [draft.size for draft in drafts]
-    limits.check(sum(sizes), limits.RANDOM_EFFECTS, "random effects per row", "Use fewer terms.")
+    _limits.check(sum(sizes), _limits.RANDOM_EFFECTS, "random effects per row", "Use fewer terms.")
     codes = [select(draft.codes, position) for draft in drafts]
     counts = [len(draft.grouping) for draft in drafts]
     order, crossed = layout.elimination_order(codes, counts, sizes)
@@ -148,7 +150,7 @@ def _strata(
         return None, stratum
     stratum[position], levels = table.columns[name].take(position).coded()
     way_out = f"Give residual_by a column with fewer levels than {name!r}."
-    limits.check(len(levels) * len(responses), limits.RESIDUAL_SIGMAS, "residual σs", way_out)
+    _limits.check(len(levels) * len(responses), _limits.RESIDUAL_SIGMAS, "residual σs", way_out)
     text.warn_of_twins(name, levels)
     for response in responses:
         empty = np.bincount(stratum[response.rows], minlength=len(levels)) == 0

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlmm_jax._errors import ModelError, listing, warn
+from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.data.table import Table, match_levels
 from mlmm_jax.design import layout, padding
-from mlmm_jax.design.arrays import Rows, Structure
 from mlmm_jax.design.build import missing_pattern
-from mlmm_jax.design.formula import columns_of
 from mlmm_jax.design.groups import ABSENT
-from mlmm_jax.design.record import Design
+from mlmm_jax.design.parts import Design
 from mlmm_jax.design.response import read_weights, usable_rows
-from mlmm_jax.design.table import Table, match_levels
+from mlmm_jax.formula.terms import columns_of
 
 
 class Encoded(NamedTuple):

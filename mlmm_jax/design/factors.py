@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlmm_jax._errors import ModelError, listing
+from mlmm_jax.data.table import Table
 from mlmm_jax.design import whiten
 from mlmm_jax.design.blocks import RandomTerm, assign_blocks
 from mlmm_jax.design.groups import Grouping, learn_groups
-from mlmm_jax.design.record import Placed, RandomFactor
+from mlmm_jax.design.parts import Placed, RandomFactor
 from mlmm_jax.design.response import Response, row_weights, used_rows
-from mlmm_jax.design.table import Table
 
 
 class Draft(NamedTuple):

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import ModelError
-from mlmm_jax.design import functions, text
-from mlmm_jax.design.formula import Term, columns_of, term_name
-from mlmm_jax.design.table import Table, match_levels, sort_levels
+from mlmm_jax.data import text
+from mlmm_jax.data.table import Table, match_levels, sort_levels
+from mlmm_jax.formula import functions
+from mlmm_jax.formula.terms import Term, columns_of, term_name
 
 ABSENT = -1
 

@@ -5,9 +5,9 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 
 from mlmm_jax._errors import ModelError, warn
+from mlmm_jax.data.table import select
 from mlmm_jax.design.groups import combine
-from mlmm_jax.design.record import Design, Placed, RandomFactor
-from mlmm_jax.design.table import select
+from mlmm_jax.design.parts import Design, Placed, RandomFactor
 
 # Relative size under which a sum of squares is rounding error.
 _ROUNDING = 1e-11

@@ -4,8 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from mlmm_jax.design import limits
-from mlmm_jax.design.arrays import Layout, Structure
+from mlmm_jax import _limits
+from mlmm_jax.arrays import Layout, Structure
 from mlmm_jax.design.groups import ABSENT, combine
 from mlmm_jax.design.links import find_links
 from mlmm_jax.design.padding import closely_padded, pad, padded_rows, padded_size
@@ -98,7 +98,7 @@ def lay_out(
     held = _PRODUCT_COPIES * 8.0 * max(units, len(record_unit)) * structure.random_size * width
     if nested:
         held += _TANGENT_COPIES * 8.0 * _tangent_size(structure, sizes)
-    limits.check_memory(held, f"The cause is the {counts[0]:,} groups of {names[0]!r}.")
+    _limits.check_memory(held, f"The cause is the {counts[0]:,} groups of {names[0]!r}.")
     return Layout(
         record=pad(record, padded_rows(len(record))),
         record_unit=record_unit.astype(np.int32),

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mlmm_jax.design import limits
-from mlmm_jax.design.arrays import Links, Structure
+from mlmm_jax import _limits
+from mlmm_jax.arrays import Links, Structure
 from mlmm_jax.design.groups import combine
 from mlmm_jax.design.padding import closely_padded, pad
 
@@ -30,7 +30,7 @@ def find_links(
         f"with {names[0]!r}. If they should be nested, check the labels or write a/b."
     )
     held += _DENSE_COPIES * 8.0 * sum(effects) ** 2
-    limits.check_memory(held, cause)
+    _limits.check_memory(held, cause)
 
     level = np.repeat(unit_group[1:], structure.factor_sizes[1:], axis=0)
     column, group = np.broadcast_arrays(np.arange(len(level))[:, None], unit_group[0])
@@ -45,7 +45,7 @@ def find_links(
         own = group[1 : len(example) + 1]
         partners = np.cumsum(np.bincount(own))[own] - np.arange(len(own))
         total = int(partners.sum())
-        limits.check_memory(held + 32.0 * total, cause)
+        _limits.check_memory(held + 32.0 * total, cause)
         pieces = -(-total // _PAIRS_AT_ONCE)
         length = closely_padded(-(-total // pieces))
         first = np.repeat(np.arange(1, len(own) + 1, dtype=np.int32), partners)

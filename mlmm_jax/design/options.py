@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mlmm_jax._errors import ModelError, check_choice, suggestion
-from mlmm_jax.design.formula import Formula, columns_of
+from mlmm_jax.formula.terms import Formula, columns_of
 
 RANDOM = ("correlated", "independent")
 RESIDUAL = ("independent", "correlated")

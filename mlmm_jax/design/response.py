@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlmm_jax._errors import ModelError, listing, warn
+from mlmm_jax.arrays import EXACT_FIT
+from mlmm_jax.data.table import Table
 from mlmm_jax.design import whiten
-from mlmm_jax.design.arrays import EXACT_FIT
-from mlmm_jax.design.columns import Encoder, Matrix
-from mlmm_jax.design.formula import Formula
-from mlmm_jax.design.functions import Context, numbers
-from mlmm_jax.design.table import Table
+from mlmm_jax.formula.columns import Encoder, Matrix
+from mlmm_jax.formula.functions import Context, numbers
+from mlmm_jax.formula.terms import Formula
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from mlmm_jax.inference.solution import Solution
-from mlmm_jax.likelihood.units import Covariances
+from mlmm_jax.likelihood.scales import Covariances
 
 # A pair (i, j) indexes the matrix that `joined` builds: a standard deviation where i == j.
 Pairs = tuple[np.ndarray, np.ndarray]

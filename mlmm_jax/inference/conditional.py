@@ -13,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlmm_jax._runtime import program
-from mlmm_jax.design.arrays import Structure
+from mlmm_jax.algebra import small
+from mlmm_jax.arrays import Structure
 from mlmm_jax.inference.kenward_roger import Adjustment, linear_shape
-from mlmm_jax.likelihood import small, units
+from mlmm_jax.likelihood import scales
 from mlmm_jax.likelihood.deviance import eliminate, weigh_at
-from mlmm_jax.likelihood.elimination import Elimination
+from mlmm_jax.likelihood.kernels.elimination import Elimination
 from mlmm_jax.likelihood.point import Point, shift
 from mlmm_jax.likelihood.statistics import Statistics, weigh
+from mlmm_jax.runtime.programs import program
 
 
 class Targets(NamedTuple):
@@ -56,7 +57,7 @@ def _slope(
 def modes(structure: Structure, statistics: Statistics, point: Point, beta: Array) -> Array:
     """(Q, units) whitened effects, given whitened fixed effects."""
     inverse_sigma = jnp.exp(-point.residual[: structure.responses])
-    left = (statistics.least_squares - beta) / units.fixed_scale(structure, point)
+    left = (statistics.least_squares - beta) / scales.fixed_scale(structure, point)
     contrast = jnp.concatenate([left, inverse_sigma])
     slope = _slope(structure, statistics, point, lambda found: contrast @ found.schur @ contrast)
     return slope[-1] / (-2 * contrast[-1] * inverse_sigma[np.array(structure.random_owner), None])
@@ -85,7 +86,7 @@ def prediction_variance(
     owner = structure.owner[:-count]
     own, same = np.equal.outer(owner, range(count)).astype(float), owner[:, None] == owner
     z, x = targets.columns[:size], targets.columns[size:]
-    shape_at, scale = linear_shape(structure, point), units.fixed_scale(structure, point)
+    shape_at, scale = linear_shape(structure, point), scales.fixed_scale(structure, point)
 
     def variance(step: Array, vcov: Array) -> Array:
         moved, shape = shift(structure, point, step), shape_at(step)

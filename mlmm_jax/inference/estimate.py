@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from mlmm_jax.design.arrays import Rows, Structure
-from mlmm_jax.likelihood import units
+from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.likelihood import scales
 from mlmm_jax.likelihood.deviance import evaluate
 from mlmm_jax.likelihood.point import move
 from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
@@ -61,13 +61,13 @@ def estimate_at(
     structure: Structure, naming: Naming, statistics: Statistics, optimum: Optimum, step: Array
 ) -> Estimate:
     """The estimates as a function of the data and of a chart step from the optimum."""
-    point, scales = move(structure, optimum.point, step), units.units_of(statistics)
+    point, scales = move(structure, optimum.point, step), scales.units_of(statistics)
     found = evaluate(structure, statistics, point)
-    beta, vcov = units.whitened_effects(structure, statistics, point, found)
-    random, sigma, correlation = units.covariances(structure, scales, point)
+    beta, vcov = scales.whitened_effects(structure, statistics, point, found)
+    random, sigma, correlation = scales.covariances(structure, scales, point)
     transform = statistics.fixed_transform
     return Estimate(
-        params=units.to_params(structure, scales, optimum.point, step),
+        params=scales.to_params(structure, scales, optimum.point, step),
         beta=transform @ beta,
         vcov=transform @ vcov @ transform.T,
         random_covariance={name: random[np.ix_(places, places)] for name, places in naming},

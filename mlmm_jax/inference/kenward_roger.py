@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlmm_jax._runtime import program
-from mlmm_jax.design.arrays import Structure
+from mlmm_jax.arrays import Structure
 from mlmm_jax.inference.information import inverse_root
-from mlmm_jax.likelihood import parameters, units
+from mlmm_jax.likelihood import parameters, scales
 from mlmm_jax.likelihood.deviance import eliminate, profile
 from mlmm_jax.likelihood.point import Point, shift
 from mlmm_jax.likelihood.statistics import Statistics, weigh
+from mlmm_jax.runtime.programs import program
 
 
 class Adjustment(NamedTuple):
@@ -49,7 +49,7 @@ def _second_order(
 ) -> Any:
     """Along each direction: a row of the determinants' Hessian, and Φ's first two derivatives."""
     shape, zero = linear_shape(structure, point), jnp.zeros(structure.size)
-    scale = units.fixed_scale(structure, point)
+    scale = scales.fixed_scale(structure, point)
 
     def at(step: Array) -> tuple[Array, Array]:
         weighted = weigh(structure, statistics, shape(step))

@@ -14,16 +14,16 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from mlmm_jax._runtime import program
-from mlmm_jax.design.arrays import Structure
+from mlmm_jax.arrays import Structure
 from mlmm_jax.inference.components import joined
 from mlmm_jax.inference.solution import Solution
-from mlmm_jax.likelihood import units
-from mlmm_jax.likelihood.derivatives import Derivatives, differentiate
+from mlmm_jax.likelihood import scales
+from mlmm_jax.likelihood.derivatives.assemble import Derivatives, differentiate
 from mlmm_jax.likelihood.point import Point, shift
 from mlmm_jax.likelihood.statistics import Statistics
 from mlmm_jax.optimize import newton, status
 from mlmm_jax.optimize.solve import MAX_ITERATIONS
+from mlmm_jax.runtime.programs import program
 
 # A fixed effect is held by an extra observation this many times as precise as the data.
 _PINNED = 1e6
@@ -50,7 +50,7 @@ class _Failure(Exception):
 def _quantity(
     structure: Structure, statistics: Statistics, point: Point, penalty: Penalty
 ) -> Array:
-    matrix = joined(units.covariances(structure, units.units_of(statistics), point))
+    matrix = joined(scales.covariances(structure, scales.units_of(statistics), point))
     first, second = penalty.first, penalty.second
     product = jnp.where(first == second, 1.0, matrix[first, first] * matrix[second, second])
     deviation = jnp.arcsinh(matrix[first, first] / penalty.knee) / 2

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from mlmm_jax._errors import ModelError
-from mlmm_jax._runtime import program
-from mlmm_jax.design.arrays import Rows, Structure
+from mlmm_jax.arrays import Rows, Structure
 from mlmm_jax.inference.estimate import Estimate, Naming, estimate_at, following
 from mlmm_jax.inference.solution import Solution
-from mlmm_jax.likelihood.derivatives import along_each
+from mlmm_jax.likelihood.derivatives.assemble import along_each
 from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
 from mlmm_jax.optimize.solve import Optimum
+from mlmm_jax.runtime.programs import program
 
 _DISCRETE = ("status", "converged", "singular", "iterations")
 

@@ -8,21 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlmm_jax._runtime import program
-from mlmm_jax.design.arrays import Rows, Structure
+from mlmm_jax.algebra import small
+from mlmm_jax.arrays import Rows, Structure
 from mlmm_jax.inference import kenward_roger
 from mlmm_jax.inference.information import inverse_root
-from mlmm_jax.likelihood import small, units
-from mlmm_jax.likelihood.derivatives import along_each, differentiate, in_chart
+from mlmm_jax.likelihood import scales
+from mlmm_jax.likelihood.derivatives.assemble import along_each, differentiate, in_chart
 from mlmm_jax.likelihood.deviance import eliminate, evaluate, profile, weigh_at
-from mlmm_jax.likelihood.elimination import Elimination
+from mlmm_jax.likelihood.kernels.elimination import Elimination
 from mlmm_jax.likelihood.point import Point, move
 from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
 from mlmm_jax.optimize.solve import Optimum
+from mlmm_jax.runtime.programs import program
 
 statistics_of = program(reduce_rows)
-to_params = program(units.to_params)
-to_point = program(units.to_point)
+to_params = program(scales.to_params)
+to_point = program(scales.to_point)
 
 
 @program
@@ -42,7 +43,7 @@ def _slopes(structure: Structure, statistics: Statistics, point: Point, directio
         ways = np.eye(len(point.residual))[count:]
         _, in_shape = along_each(lambda at: eliminated(at).schur, point.residual, ways)
 
-    def at(step: Array) -> tuple[Array, units.Covariances]:
+    def at(step: Array) -> tuple[Array, scales.Covariances]:
         # To first order, a change E in the covariance lowers the Schur complement by Σ UᵀE U.
         moved = move(structure, point, step)
         change = moved.covariance - point.covariance
@@ -50,14 +51,14 @@ def _slopes(structure: Structure, statistics: Statistics, point: Point, directio
         for span, scores in zip(structure.factors, here.scores, strict=True):
             schur -= small.inner(scores, small.left_multiply(change[span, span], scores))
         found = profile(structure, statistics, moved, here.log_determinant, schur)
-        _, vcov = units.whitened_effects(structure, statistics, moved, found)
-        return vcov, units.covariances(structure, units.units_of(statistics), moved)
+        _, vcov = scales.whitened_effects(structure, statistics, moved, found)
+        return vcov, scales.covariances(structure, scales.units_of(statistics), moved)
 
     return along_each(at, jnp.zeros(structure.size), directions)[1]
 
 
 def deviance_at(structure: Structure, statistics: Statistics, params: Array) -> Array:
-    point = units.to_point(structure, units.units_of(statistics), params)
+    point = scales.to_point(structure, scales.units_of(statistics), params)
     return evaluate(structure, statistics, point).value
 
 
@@ -74,7 +75,7 @@ class Solution:
     def __init__(self, structure: Structure, rows: Rows, optimum: Optimum) -> None:
         self.structure, self.rows = structure, rows
         self.optimum: Any = optimum
-        self.units = units.Units(rows.random_transform, optimum.weight_scale)
+        self.units = scales.Units(rows.random_transform, optimum.weight_scale)
 
     @cached_property
     def statistics(self) -> Statistics:

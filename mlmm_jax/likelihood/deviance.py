@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlmm_jax.design.arrays import Structure
-from mlmm_jax.likelihood import crossed, nested, parameters, small
-from mlmm_jax.likelihood.elimination import Elimination
+from mlmm_jax.algebra import small
+from mlmm_jax.arrays import Structure
+from mlmm_jax.likelihood import parameters
+from mlmm_jax.likelihood.kernels import crossed, nested
+from mlmm_jax.likelihood.kernels.elimination import Elimination
 from mlmm_jax.likelihood.point import Point
 from mlmm_jax.likelihood.statistics import Statistics, Weighted, residual_counts, weigh
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlmm_jax.design.arrays import Structure
+from mlmm_jax.arrays import Structure
 
 # Stands for a zero on a factor's diagonal, whose logarithm must stay finite.
 _TINY = 1e-150

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlmm_jax.design.arrays import Structure
-from mlmm_jax.likelihood import lapack
+from mlmm_jax.algebra import lapack
+from mlmm_jax.arrays import Structure
 
 # An eigenvalue under this is zero: the definition of a singular fit.
 SINGULAR = 1e-8

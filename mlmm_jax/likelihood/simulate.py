@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlmm_jax.design.arrays import Rows, Structure
-from mlmm_jax.likelihood import parameters, small
+from mlmm_jax.algebra import small
+from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.point import Point, roots
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlmm_jax.design.arrays import Layout, Rows, Structure
-from mlmm_jax.likelihood import small
-from mlmm_jax.likelihood.pieces import Piece, over_pieces
+from mlmm_jax.algebra import small
+from mlmm_jax.algebra.pieces import Piece, over_pieces
+from mlmm_jax.arrays import Layout, Rows, Structure
 
 # Up to this many cells, a masked matrix product per cell beats adding up outer products.
 _FEW_CELLS = 32

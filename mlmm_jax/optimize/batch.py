@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax import lax
 
-from mlmm_jax._runtime import program
-from mlmm_jax.design.arrays import Rows, Structure
+from mlmm_jax.arrays import Rows, Structure
 from mlmm_jax.optimize.solve import Optimum, Start, fit_rows
+from mlmm_jax.runtime.programs import program
 
 Varied = Literal["y", "rows", "group_weights", "start"]
 

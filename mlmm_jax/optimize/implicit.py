@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlmm_jax.design.arrays import Structure
-from mlmm_jax.likelihood import small
-from mlmm_jax.likelihood.derivatives import along_each
+from mlmm_jax.algebra import small
+from mlmm_jax.arrays import Structure
+from mlmm_jax.likelihood.derivatives.assemble import along_each
 from mlmm_jax.likelihood.deviance import evaluate
 from mlmm_jax.likelihood.point import Point, free_coordinates, move
 from mlmm_jax.likelihood.statistics import Statistics

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mlmm_jax.design.arrays import Structure
+from mlmm_jax.arrays import Structure
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.deviance import evaluate
 from mlmm_jax.likelihood.point import Point, diagonal_point, diagonalize, from_factor, roots

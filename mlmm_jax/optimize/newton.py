@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlmm_jax.design.arrays import Structure
-from mlmm_jax.likelihood import lapack
-from mlmm_jax.likelihood.derivatives import Derivatives, in_chart, split_slope
+from mlmm_jax.algebra import lapack
+from mlmm_jax.arrays import Structure
+from mlmm_jax.likelihood.derivatives.assemble import Derivatives, in_chart, split_slope
 from mlmm_jax.likelihood.point import Point, diagonal_point, diagonalize, move
 from mlmm_jax.likelihood.statistics import Statistics, group_counts
 from mlmm_jax.optimize import status

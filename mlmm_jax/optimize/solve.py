@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlmm_jax.design.arrays import Rows, Structure
-from mlmm_jax.likelihood import units
-from mlmm_jax.likelihood.derivatives import Derivatives, differentiate, in_chart
+from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.likelihood import scales
+from mlmm_jax.likelihood.derivatives.assemble import Derivatives, differentiate, in_chart
 from mlmm_jax.likelihood.point import SINGULAR, Point
 from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
 from mlmm_jax.optimize import em, lbfgs, newton, starts
@@ -30,7 +30,7 @@ class Optimum(NamedTuple):
     deviance: Array
     beta: Array  # (p,) for the whitened columns
     vcov: Array  # (p, p) for the whitened columns
-    covariances: units.Covariances
+    covariances: scales.Covariances
     weight_scale: Array
     hessian: Array | None  # in the chart; None where steps did not use the exact one
     singular: Array
@@ -74,8 +74,8 @@ def fit_statistics(
     return Optimum(
         point,
         state.found.profile.value,
-        *units.whitened_effects(structure, statistics, point, state.found.profile),
-        units.covariances(structure, units.units_of(statistics), point),
+        *scales.whitened_effects(structure, statistics, point, state.found.profile),
+        scales.covariances(structure, scales.units_of(statistics), point),
         statistics.weight_scale,
         None if structure.approximate else in_chart(structure, point, state.found)[1],
         vanished.any(),

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlmm_jax.design.arrays import EXACT_FIT, Rows, Structure
-from mlmm_jax.likelihood import parameters, small
-from mlmm_jax.likelihood.derivatives import Derivatives, split_slope
+from mlmm_jax.algebra import small
+from mlmm_jax.arrays import EXACT_FIT, Rows, Structure
+from mlmm_jax.likelihood import parameters
+from mlmm_jax.likelihood.derivatives.assemble import Derivatives, split_slope
 from mlmm_jax.likelihood.point import Point, from_factor
 from mlmm_jax.likelihood.statistics import Statistics, group_counts, reduce_rows, residual_counts
 

@@ -8,12 +8,12 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mlmm_jax._errors import ModelError, check_choice, listing, suggestion
-from mlmm_jax.design.frames import to_series
-from mlmm_jax.design.table import match_levels
+from mlmm_jax.data.frames import to_series
+from mlmm_jax.data.table import match_levels
 from mlmm_jax.report.figures import BLUE, GREY, ORANGE, Figure, grid, plain, scatter, wrapped
 
 if TYPE_CHECKING:
-    from mlmm_jax._fit import Fit
+    from mlmm_jax.api.fit import Fit
 
 _MOST_NAMED_GROUPS = 40
 _PROFILE_LEVELS = (0.4, 0.7, 0.87, 0.95, 0.99)

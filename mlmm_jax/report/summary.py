@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mlmm_jax import _fitting
 from mlmm_jax._errors import listing
 from mlmm_jax.design.options import Options
 from mlmm_jax.report.document import Section, Table, as_html, as_text
-from mlmm_jax.results import labels
+from mlmm_jax.results import fitting, labels
 
 if TYPE_CHECKING:
-    from mlmm_jax._fit import Fit
+    from mlmm_jax.api.fit import Fit
 
 _TESTS = {
     "satterthwaite": "t tests, Satterthwaite df",
@@ -155,7 +154,7 @@ def notes(fit: "Fit") -> list[str]:
     """What a reader must know before using the numbers."""
     design, solution, found = fit._design, fit._solution, []
     if not fit.converged:
-        reason = _fitting.failure_reason(design, solution.optimum)
+        reason = fitting.failure_reason(design, solution.optimum)
         found.append(f"The fit did not converge: {reason}. These numbers are not the optimum.")
     found += [f"{note} So the variances' standard errors are NaN." for note in fit.model._notes]
     for factor in design.factors:
@@ -177,7 +176,7 @@ def notes(fit: "Fit") -> list[str]:
         ended = fit.starts[fit.starts.converged].above_best
         found.append(
             f"Of {len(fit.starts)} starts, {len(ended)} converged and "
-            f"{(ended < _fitting.SAME_OPTIMUM).sum()} reached the best deviance; their spread is "
+            f"{(ended < fitting.SAME_OPTIMUM).sum()} reached the best deviance; their spread is "
             f"{ended.max():.2g}."
         )
     return found

@@ -8,13 +8,13 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from mlmm_jax._errors import ModelError, check_choice, check_level
-from mlmm_jax.design.contrasts import term_hypotheses
-from mlmm_jax.design.formula import term_name
-from mlmm_jax.design.record import Design
+from mlmm_jax.design.parts import Design
+from mlmm_jax.formula.terms import term_name
 from mlmm_jax.inference import hypothesis
 from mlmm_jax.inference.hypothesis import Reference
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.results import labels
+from mlmm_jax.results.anova import term_hypotheses
 
 _TEST_COLUMNS = ["statistic", "df_num", "df_den", "p_value"]
 

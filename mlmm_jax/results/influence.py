@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import ConvergenceWarning, listing, warn
-from mlmm_jax.design.record import Design
+from mlmm_jax.design import arguments
+from mlmm_jax.design.parts import Design
 from mlmm_jax.inference.sensitivity import group_slopes
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.optimize import status
 from mlmm_jax.optimize.batch import fit_batch
 from mlmm_jax.optimize.solve import MAX_ITERATIONS, start_at
-from mlmm_jax.results import arguments, labels
+from mlmm_jax.results import labels
 
 # A whitened variance that grows this much belongs to an effect that only the dropped group had.
 _LOST = 1e9

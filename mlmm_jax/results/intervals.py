@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import ConvergenceWarning, ModelError, listing, suggestion, warn
-from mlmm_jax.design.record import Design
+from mlmm_jax.design.parts import Design
 from mlmm_jax.inference import components, profile
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.optimize import status

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import ModelError, suggestion
-from mlmm_jax.design.record import Design
+from mlmm_jax.design.parts import Design
 from mlmm_jax.inference.components import Pairs
 from mlmm_jax.inference.estimate import Naming
 from mlmm_jax.likelihood import parameters

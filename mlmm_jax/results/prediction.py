@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import ModelError, check_choice, check_level, listing, suggestion, warn
+from mlmm_jax.arrays import Structure
+from mlmm_jax.data.frames import read_columns
+from mlmm_jax.data.table import Table
 from mlmm_jax.design import extend, padding
-from mlmm_jax.design.arrays import Structure
-from mlmm_jax.design.formula import columns_of
-from mlmm_jax.design.frames import read_columns
-from mlmm_jax.design.record import Design
-from mlmm_jax.design.table import Table
+from mlmm_jax.design.parts import Design
+from mlmm_jax.formula.terms import columns_of
 from mlmm_jax.inference import conditional, hypothesis
 from mlmm_jax.inference.solution import Solution, statistics_of
 from mlmm_jax.likelihood.statistics import Statistics

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mlmm_jax.design.record import Design
+from mlmm_jax.design.parts import Design
 from mlmm_jax.inference import components, conditional
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.results import labels

@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from mlmm_jax import _limits
 from mlmm_jax._errors import check_count
-from mlmm_jax._runtime import program
-from mlmm_jax.design import limits
-from mlmm_jax.design.record import Design
+from mlmm_jax.design.parts import Design
 from mlmm_jax.likelihood import simulate as likelihood
 from mlmm_jax.likelihood.point import Point
 from mlmm_jax.optimize.batch import fit_batch
 from mlmm_jax.optimize.solve import MAX_ITERATIONS, Optimum, start_at
+from mlmm_jax.runtime.programs import program
 
 _VALUES_AT_ONCE = 200_000
 _BYTES_PER_PIECE = 2e8
@@ -26,7 +26,7 @@ def simulate(
     """Draws number `first` onwards, as (count, rows, d), for whitened `beta`."""
     check_count("count", count)
     rows, shape = design.rows, (count, len(design.table), len(design.names))
-    limits.check_memory(8.0 * np.prod(shape, dtype=float), "Draw fewer data sets at a time.")
+    _limits.check_memory(8.0 * np.prod(shape, dtype=float), "Draw fewer data sets at a time.")
     scale, y = rows.weight_scale, np.empty(shape)
     step = int(np.clip(_VALUES_AT_ONCE // rows.y.size, 1, 32))
     for at in range(0, count, step):

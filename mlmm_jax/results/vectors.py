@@ -9,14 +9,14 @@ import pandas as pd
 from jax import Array
 
 from mlmm_jax._errors import ModelError, listing
-from mlmm_jax._runtime import program
-from mlmm_jax.design.arrays import Structure
-from mlmm_jax.design.record import Design
+from mlmm_jax.arrays import Structure
+from mlmm_jax.design.parts import Design
 from mlmm_jax.inference.solution import to_params
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.point import Point
-from mlmm_jax.likelihood.units import units_of
+from mlmm_jax.likelihood.scales import units_of
 from mlmm_jax.results import labels
+from mlmm_jax.runtime.programs import program
 
 _ROUNDING = 1e-8
 

@@ -1,0 +1,88 @@
+"""Solves and the log determinant of a large matrix, through one Cholesky factorisation.
+
+The matrix is positive definite, or is I + AΓ. With Γ = diag(f²), that is f⁻¹ (I + f A f) f. The
+middle is positive definite, and Cholesky keeps the relative accuracy of its small entries, so a
+zero in f can stand as a very small number.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mlmm_jax.algebra import lapack
+
+_SMALLEST_ROOT = 1e-30
+# Under this size, splitting a triangle to skip its zeros no longer pays for the extra calls.
+_SPLIT = 400
+
+
+class Factorization(NamedTuple):
+    lower: Array
+    scale: Array
+
+
+def factorize(matrix: Array) -> Factorization:
+    """Of a positive definite matrix, without derivatives; the functions below supply those."""
+    return Factorization(lapack.cholesky(lax.stop_gradient(matrix)), jnp.ones(len(matrix)))
+
+
+def factorize_system(products: Array, variances: Array) -> Factorization:
+    """The same for I + AΓ."""
+    products, variances = lax.stop_gradient((products, variances))
+    scale = jnp.sqrt(variances).clip(_SMALLEST_ROOT)
+    middle = products * scale * scale[:, None] + jnp.eye(len(scale))
+    return Factorization(lapack.cholesky(middle), scale)
+
+
+def solve(matrix: Array, factorization: Factorization, right: Array) -> Array:
+    root, scale = factorization.lower, factorization.scale[:, None]
+    return lax.custom_linear_solve(
+        lambda x: matrix @ x,
+        right,
+        lambda _, x: lapack.cholesky_solve(root, x * scale) / scale,
+        lambda _, x: lapack.cholesky_solve(root, x / scale) * scale,
+    )
+
+
+@jax.custom_jvp
+def log_determinant(matrix: Array, factorization: Factorization) -> Array:
+    return 2 * jnp.log(jnp.diagonal(factorization.lower)).sum()
+
+
+@log_determinant.defjvp
+def _log_determinant_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return log_determinant(*primals), (_inverse_transposed(*primals) * tangents[0]).sum()
+
+
+@jax.custom_jvp
+def _inverse_transposed(matrix: Array, factorization: Factorization) -> Array:
+    lower, scale = factorization
+    return _gram(_triangular_inverse(lower)) * scale[:, None] / scale
+
+
+@_inverse_transposed.defjvp
+def _inverse_transposed_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse = _inverse_transposed(*primals)
+    return inverse, -inverse @ tangents[0].T @ inverse
+
+
+def _triangular_inverse(lower: Array) -> Array:
+    size, half = len(lower), len(lower) // 2
+    if size < _SPLIT:
+        return lapack.triangular_inverse(lower)
+    top, bottom = _triangular_inverse(lower[:half, :half]), _triangular_inverse(lower[half:, half:])
+    corner = -bottom @ (lower[half:, :half] @ top)
+    return jnp.block([[top, jnp.zeros((half, size - half))], [corner, bottom]])
+
+
+def _gram(lower: Array) -> Array:
+    """lowerᵀ lower."""
+    size, half = len(lower), len(lower) // 2
+    if size < _SPLIT:
+        return lower.T @ lower
+    corner, bottom = lower[half:, :half], lower[half:, half:]
+    mixed = bottom.T @ corner
+    top = _gram(lower[:half, :half]) + corner.T @ corner
+    return jnp.block([[top, mixed.T], [mixed, _gram(bottom)]])

@@ -1,0 +1,1 @@
+"""The public shells: they validate, then call the folders below."""

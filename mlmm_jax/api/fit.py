@@ -1,0 +1,367 @@
+"""`Fit`: a fitted model. It labels results, and leaves computing them to others."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mlmm_jax._errors import ModelError, check_choice, check_level
+from mlmm_jax.data.read import frame_for
+from mlmm_jax.design import arguments
+from mlmm_jax.inference import hypothesis, sensitivity
+from mlmm_jax.inference.estimate import Estimate
+from mlmm_jax.inference.solution import Solution
+from mlmm_jax.optimize import status
+from mlmm_jax.report.summary import Summary, summarize
+from mlmm_jax.results import fixed, influence, intervals, labels, prediction, random, resampling
+from mlmm_jax.storage import archive
+
+if TYPE_CHECKING:
+    from mlmm_jax.api.model import Model
+    from mlmm_jax.report.plots import Plots
+
+
+class Fit:
+    """A fitted model, as `mlmm.fit`, `Model.fit` and `mlmm.load` return it.
+
+    Anything beyond the optimum itself is computed on first use.
+
+    Attributes
+    ----------
+    model : Model
+    deviance, loglik, aic, bic : float
+        Of the restricted likelihood under REML.
+    nobs : int
+        How many response values were used.
+    converged : bool
+        Whether the optimum's conditions were checked and hold.
+    singular : bool
+        Whether a random covariance has less than full rank.
+    iterations : int
+    optimizer : str
+    starts : pandas.DataFrame or None
+        With several starts, where each ended.
+
+    Examples
+    --------
+    >>> fit = mlmm.fit("Reaction ~ Days + (Days | Subject)", mlmm.datasets.load("sleepstudy"))
+    >>> fit.fixed_effects.loc[("Reaction", "Days"), ["estimate", "df"]].round(2).tolist()
+    [10.47, 17.0]
+    """
+
+    def __init__(
+        self, model: "Model", optimum: Any, optimizer: str, starts: pd.DataFrame | None = None
+    ) -> None:
+        self.model, self.optimizer, self.starts = model, optimizer, starts
+        self._design = design = model._design
+        self._solution = Solution(design.structure, design.rows, optimum)
+        self.deviance = float(optimum.deviance)
+        self.converged = bool(optimum.status == status.CONVERGED)
+        self.singular = bool(optimum.singular)
+        self.iterations = int(optimum.iterations)
+        self.nobs = sum(len(response.rows) for response in design.responses)
+        self._parameters = design.structure.size + design.structure.fixed_size
+        self.loglik = -self.deviance / 2
+        self.aic = self.deviance + 2 * self._parameters
+        self.bic = self.deviance + float(np.log(self.nobs)) * self._parameters
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, (self.model, self._solution.optimum, self.optimizer, self.starts)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _require_optimum(self, purpose: str) -> None:
+        if not self.converged:
+            raise ModelError(f"{purpose} needs the optimum, and this fit did not converge.")
+        if self.model._notes:
+            raise ModelError(f"{purpose} needs an identified model. {self.model._notes[0]}")
+
+    def _components(self, level: float) -> pd.DataFrame:
+        trusted = self.converged and not self.model._notes
+        return random.variance_components(self._design, self._solution, level, trusted)
+
+    @cached_property
+    def _modes(self) -> np.ndarray:
+        return random.unit_modes(self._solution)
+
+    @cached_property
+    def _deviations(self) -> np.ndarray:
+        return random.unit_deviations(self._solution)
+
+    @cached_property
+    def _by_ml(self) -> "Fit":
+        if not self.model.reml:
+            return self
+        structure = replace(self._design.structure, reml=False)
+        options = self._design.options._replace(reml=False)
+        model = self.model._with(replace(self._design, structure=structure, options=options))
+        # A fit that needed several starts may need them again.
+        return model.fit(starts=1 if self.starts is None else len(self.starts))
+
+    @property
+    def params(self) -> np.ndarray:
+        """The parameter vector. At a singular fit it is finite, with the same deviance."""
+        return self._solution.params.copy()
+
+    @property
+    def hessian(self) -> np.ndarray:
+        """The exact Hessian of the deviance in `params`."""
+        return self._solution.params_hessian.copy()
+
+    @property
+    def fixed_effects(self) -> pd.DataFrame:
+        """`coefficients()`: t tests with Satterthwaite's degrees of freedom."""
+        return self.coefficients()
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The fixed effects' covariance, (XᵀV⁻¹X)⁻¹."""
+        transform = self._design.rows.fixed_transform
+        matrix = transform @ self._solution.optimum.vcov @ transform.T
+        index = labels.pair_index(self._design.fixed_labels)
+        return pd.DataFrame((matrix + matrix.T) / 2, index, index)
+
+    @property
+    def sigma(self) -> pd.Series:
+        """The residual standard deviations, by response or by (response, level)."""
+        values = self._solution.optimum.covariances.sigma.flatten()
+        return pd.Series(values, labels.sigma_index(self._design), name="sigma")
+
+    @property
+    def residual_correlation(self) -> pd.DataFrame:
+        """The correlation among one row's residuals."""
+        matrix = self._solution.optimum.covariances.residual_correlation
+        return pd.DataFrame(matrix.copy(), self._design.names, self._design.names)
+
+    @property
+    def random_covariance(self) -> dict[str, pd.DataFrame]:
+        """For each factor, the covariance of one group's effects, labelled (response, term)."""
+        return random.covariances(self._design, self._solution)
+
+    @property
+    def random_correlation(self) -> dict[str, pd.DataFrame]:
+        """The correlations of `random_covariance`; NaN beside a zero variance."""
+        return {name: random.correlation(each) for name, each in self.random_covariance.items()}
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """Each standard deviation and correlation, with its Wald error and 95% interval."""
+        return self._components(0.95)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each factor, the conditional modes: groups × (response, term)."""
+        return random.by_group(self._design, self._design.rows.random_transform @ self._modes)
+
+    @property
+    def random_effects_sd(self) -> dict[str, pd.DataFrame]:
+        """The conditional standard deviations of `random_effects`, given all the estimates."""
+        return random.by_group(self._design, self._deviations)
+
+    @property
+    def plot(self) -> "Plots":
+        """Figures, such as ``fit.plot.residuals()``. They need the ``plot`` extra."""
+        from mlmm_jax.report.plots import Plots
+
+        return Plots(self)
+
+    def summary(self, df: str = "satterthwaite") -> Summary:
+        """The fit as text, which a notebook shows as HTML. `df` is as for `coefficients`."""
+        return summarize(self, df)
+
+    def fitted(self) -> pd.DataFrame:
+        """Fitted values with the random effects: a column per response, on the input's index."""
+        return random.by_row(self._design, random.fitted(self._design, self._solution, self._modes))
+
+    def residuals(self, kind: str = "conditional") -> pd.DataFrame:
+        """Residuals, shaped like `fitted`.
+
+        Parameters
+        ----------
+        kind
+            "conditional" subtracts the fitted values, and "marginal" only their fixed part.
+            "pearson" divides the conditional ones by each row's residual standard deviation.
+        """
+        check_choice("kind", kind, ("conditional", "marginal", "pearson"))
+        design, modes = self._design, None if kind == "marginal" else self._modes
+        left = design.rows.y - random.fitted(design, self._solution, modes)
+        if kind == "pearson":
+            left /= random.residual_deviations(design, self._solution)
+        return random.by_row(design, left)
+
+    def predict(
+        self,
+        newdata: Any,
+        random: bool | str | Sequence[str] = True,
+        history: Any = None,
+        interval: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Predict each response for new rows.
+
+        Parameters
+        ----------
+        newdata
+            A frame or a file's path. A row that lacks a covariate gets NaN for that response.
+        random
+            Whose random effects to use: all factors', none, or those listed. A group that the fit
+            never saw gets the population prediction, with a `DataWarning`.
+        history
+            Further measurements, on any of the responses, to condition on without refitting.
+        interval
+            "confidence" for the mean, or "prediction" for a new value. The columns are then
+            (response, "estimate" / "low" / "high").
+        level
+            The intervals' coverage.
+        """
+        design = self._design
+        frame = frame_for(newdata, design.label_columns)
+        past = None if history is None else frame_for(history, design.label_columns)
+        return prediction.predict(
+            design, self._solution, lambda: self._modes, frame, random, past, interval, level
+        )
+
+    def coefficients(self, df: str = "satterthwaite", level: float = 0.95) -> pd.DataFrame:
+        """The fixed effects, with tests and intervals, indexed by (response, term).
+
+        Parameters
+        ----------
+        df
+            "satterthwaite", "kenward-roger" (REML only; it also adjusts the errors) or "normal".
+        level
+            The intervals' coverage.
+        """
+        return fixed.coefficients(self._design, self._solution, df, level)
+
+    def anova(self, type: int = 3, df: str = "satterthwaite", joint: bool = False) -> pd.DataFrame:
+        """An F test for each response and term.
+
+        Parameters
+        ----------
+        type
+            2 or 3, as lmerTest defines them. Neither depends on the factors' contrasts.
+        df
+            As for `coefficients`.
+        joint
+            Test each term on all the responses that have it, at once.
+        """
+        return fixed.anova(self._design, self._solution, df, type, joint)
+
+    def test(self, hypothesis: Any, df: str = "satterthwaite") -> pd.Series:
+        """An F test that linear combinations of the fixed effects are all zero.
+
+        Parameters
+        ----------
+        hypothesis
+            A matrix with a column for each fixed effect, a dict from (response, term) to a
+            coefficient, or a list of such dicts.
+        df
+            As for `coefficients`.
+        """
+        return fixed.test(self._design, self._solution, df, hypothesis)
+
+    def confint(
+        self,
+        method: str = "wald",
+        level: float = 0.95,
+        which: Any = None,
+        count: int = 1000,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Confidence intervals for fixed effects, standard deviations and correlations.
+
+        Parameters
+        ----------
+        method
+            "wald" gives those of `fixed_effects` and `variance_components`. "profile" profiles the
+            ML fit, whose estimates it shows. "bootstrap" gives percentiles of parametric refits,
+            and counts those that failed in ``attrs["failed"]``.
+        level
+            The coverage.
+        which
+            Names from this table's index, or (response, term) pairs; by default all.
+        count, seed
+            For the bootstrap.
+        """
+        check_choice("method", method, ("wald", "profile", "bootstrap"))
+        check_level(level)
+        design, places = self._design, intervals.select(self._design, which)
+        if method == "wald":
+            parts = self.coefficients(level=level), self._components(level)
+            values = np.concatenate([part[intervals.COLUMNS].to_numpy() for part in parts])
+            return intervals.table(design, places, values[places])
+        fit = self._by_ml if method == "profile" else self
+        fit._require_optimum(f"The {method} method")
+        if method == "profile":
+            return intervals.by_profile(fit._design, fit._solution, places, level)
+        seed_value = arguments.seed_of(seed)
+        return intervals.by_bootstrap(design, self._solution, places, level, count, seed_value)
+
+    def derive(self, function: Callable[[Estimate], Any], level: float = 0.95) -> pd.DataFrame:
+        """The estimate, delta-method standard error and normal interval of any function.
+
+        Parameters
+        ----------
+        function
+            Maps an `Estimate` to a scalar or a vector, using `jax.numpy`.
+        level
+            The intervals' coverage.
+        """
+        check_level(level)
+        self._require_optimum("derive")
+        value, error = sensitivity.derive(self._solution, labels.naming(self._design), function)
+        reach = hypothesis.quantile(np.array(np.inf), level) * error
+        columns = ["estimate", "std_error", "conf_low", "conf_high"]
+        return pd.DataFrame(
+            np.column_stack([value, error, value - reach, value + reach]), None, columns
+        )
+
+    def sensitivity(self, function: Callable[[Estimate], Any], wrt: str = "y") -> pd.DataFrame:
+        """The derivative of a function of the estimates, shaped like `fitted`.
+
+        Parameters
+        ----------
+        function
+            Maps an `Estimate` to a scalar, using `jax.numpy`.
+        wrt
+            "y" for each response value, or "weights" for each one's precision weight. Where a
+            weight is zero the fit jumps, and the derivative is reported as 0.
+        """
+        check_choice("wrt", wrt, ("y", "weights"))
+        self._require_optimum("sensitivity")
+        design = self._design
+        slopes = sensitivity.sensitivity(self._solution, labels.naming(design), function)
+        return random.by_row(design, slopes[wrt]).mask(design.dropped_by_weight(), 0.0)
+
+    def influence(self, exact: bool = False) -> pd.DataFrame:
+        """The change in each fixed effect when each outermost group is left out.
+
+        Parameters
+        ----------
+        exact
+            Refit without each group, in batches, in place of the first-order change.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Groups × (response, term), and a last column "cooks_distance".
+        """
+        self._require_optimum("influence")
+        return influence.influence(self._design, self._solution, exact)
+
+    def simulate(self, count: int, seed: int | None = 0) -> np.ndarray:
+        """`Model.simulate` at the estimates: (count, rows, d), with new random effects."""
+        optimum, seed_value = self._solution.optimum, arguments.seed_of(seed)
+        return resampling.simulate(self._design, optimum.point, optimum.beta, count, seed_value)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit for `mlmm.load`. The file holds the columns of the data that it used."""
+        archive.write(path, self._design, self._solution.optimum, self.optimizer, self.starts)

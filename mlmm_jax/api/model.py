@@ -1,0 +1,322 @@
+"""`Model`: formulas and data, checked and ready to fit."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mlmm_jax._errors import check_choice, check_count
+from mlmm_jax.api.fit import Fit
+from mlmm_jax.api.many import Fits, fits_on_one_design
+from mlmm_jax.data.frames import read_columns
+from mlmm_jax.data.read import frame_for
+from mlmm_jax.data.table import Table
+from mlmm_jax.design import arguments
+from mlmm_jax.design.build import build_design
+from mlmm_jax.design.identify import check_identified
+from mlmm_jax.design.options import Options, check_options
+from mlmm_jax.design.parts import Design
+from mlmm_jax.formula.terms import Formula, parse_formulas
+from mlmm_jax.inference import estimate as inference
+from mlmm_jax.inference.estimate import Estimate
+from mlmm_jax.inference.solution import deviance_at, to_params, to_point
+from mlmm_jax.likelihood.scales import units_of
+from mlmm_jax.likelihood.statistics import reduce_rows
+from mlmm_jax.results import fitting, labels, prediction, resampling, vectors
+from mlmm_jax.runtime.programs import has_64_bits, is_traced, program
+
+_estimate = program(inference.estimate, static=2)
+
+
+@program
+def _deviance(structure: Any, rows: Any, group_weights: Any, params: Any) -> jax.Array:
+    return deviance_at(structure, reduce_rows(structure, rows, group_weights), params)
+
+
+def _as_pure_result(result: Any) -> Any:
+    """JAX arrays if the user's JAX can hold 64 bits, else NumPy's, which lose nothing."""
+    return jax.device_put(result) if has_64_bits() and not is_traced(result) else result
+
+
+class Model:
+    """A linear mixed model of one or more responses.
+
+    Parameters
+    ----------
+    formulas
+        One lme4 formula, or a list with one for each response.
+    data
+        A pandas or Polars frame, an Arrow table, a dict of arrays, or a file's path. The columns
+        that the model needs are copied.
+    reml
+        Maximise the restricted likelihood, or else the likelihood.
+    random
+        "correlated" or "independent": whether random effects correlate across responses.
+    residual
+        "independent" or "correlated": whether one row's residuals correlate across responses.
+    residual_by
+        A column whose levels each get their own σ.
+    weights
+        A column of precision weights, or a dict of such columns by response. The residual
+        variance is σ²/w, and a zero weight leaves the row out.
+
+    Raises
+    ------
+    ModelError
+        If the formulas, data and options do not state a model that can be fitted.
+
+    References
+    ----------
+    E. H. Adjakossa and G. Nuel, "Profiled deviance for the multivariate linear mixed-effects
+    model fitting".
+
+    Examples
+    --------
+    >>> model = mlmm.Model("Reaction ~ Days + (Days | Subject)", mlmm.datasets.load("sleepstudy"))
+    >>> round(float(model.deviance(model.fit().params)), 2)
+    1743.63
+    """
+
+    def __init__(
+        self,
+        formulas: str | Sequence[str],
+        data: Any,
+        *,
+        reml: bool = True,
+        random: str = "correlated",
+        residual: str = "independent",
+        residual_by: str | None = None,
+        weights: str | Mapping[str, str] | None = None,
+    ) -> None:
+        parsed = parse_formulas(formulas)
+        options = check_options(parsed, Options(reml, random, residual, residual_by, weights))
+        frame = frame_for(data, options.label_columns(parsed))
+        self._build(parsed, read_columns(frame, options.columns(parsed)), options)
+
+    def _build(self, formulas: tuple[Formula, ...], table: Table, options: Options) -> None:
+        self._design = build_design(formulas, table, options)
+        self._notes = check_identified(self._design)
+
+    def _with(self, design: Design) -> "Model":
+        other = copy.copy(self)
+        other._design = design
+        return other
+
+    def _with_y(self, y: np.ndarray) -> "Model":
+        rows = self._design.rows
+        values = np.where(rows.weights > 0, self._design.gather(y), 0.0)
+        return self._with(replace(self._design, rows=rows._replace(y=values)))
+
+    def __repr__(self) -> str:
+        return f"<Model of {len(self._design.position)} rows: {'; '.join(self.formulas)}>"
+
+    @property
+    def formulas(self) -> list[str]:
+        """One formula for each response."""
+        return [response.formula.text for response in self._design.responses]
+
+    @property
+    def responses(self) -> list[str]:
+        """The responses' names: each left side as typed."""
+        return self._design.names
+
+    @property
+    def reml(self) -> bool:
+        """Whether the deviance is that of the restricted likelihood."""
+        return self._design.structure.reml
+
+    @property
+    def y(self) -> np.ndarray:
+        """The responses as (rows, d), in the frame's order, NaN where unused."""
+        return self._design.spread(self._design.rows.y)
+
+    @property
+    def param_names(self) -> list[str]:
+        """A name for each entry of the parameter vector."""
+        return labels.param_names(self._design)
+
+    def start(self, kind: str = "moments", seed: int | None = 0) -> np.ndarray:
+        """A parameter vector to start from.
+
+        Parameters
+        ----------
+        kind
+            "moments" matches the spread between and within groups. "advised" fits each response
+            alone. "random" draws the vector.
+        seed
+            For "random".
+        """
+        check_choice("kind", kind, ("moments", "advised", "random"))
+        design = self._design
+        if kind == "advised":
+            return fitting.advised_start(design)
+        if kind == "random":
+            point = fitting.random_starts(design, 1, seed)[0]
+        else:
+            point = fitting.moment_start(design)
+        return to_params(design.structure, units_of(design.rows), point)
+
+    def pack(self, random_covariance: Any, sigma: Any, residual_correlation: Any = None) -> Any:
+        """The parameter vector of given covariances, in the user's units.
+
+        Parameters
+        ----------
+        random_covariance
+            A positive semidefinite matrix for each factor's name, or one matrix for one factor.
+        sigma
+            The residual standard deviations, in the order of `Fit.sigma`.
+        residual_correlation
+            A (d, d) matrix; by default the identity.
+        """
+        return vectors.pack(self._design, random_covariance, sigma, residual_correlation)
+
+    def unpack(self, params: Any) -> vectors.Unpacked:
+        """The named tuple (random_covariance, sigma, residual_correlation) of a vector. Pure."""
+        return _as_pure_result(
+            vectors.unpack(self._design, arguments.params_of(self._design, params))
+        )
+
+    def design(self, newdata: Any) -> dict[str, pd.DataFrame]:
+        """The fixed columns for new rows: a frame for each response's name."""
+        return prediction.design_frames(
+            self._design, frame_for(newdata, self._design.label_columns)
+        )
+
+    def deviance(
+        self, params: Any, y: Any = None, weights: Any = None, group_weights: Any = None
+    ) -> Any:
+        """-2 times the log likelihood, or the restricted one, with β profiled out.
+
+        This is a pure function: `jit`, `grad`, `hessian` and `vmap` work on it, once 64-bit
+        floats are on.
+
+        Parameters
+        ----------
+        params
+            The unconstrained vector; see `param_names`.
+        y
+            (rows, d) responses in place of the model's. Cells that it does not use are ignored.
+        weights
+            (rows,) or (rows, d) precision weights in place of the model's. Zero drops a value.
+        group_weights
+            A multiplier for each outermost group's share of the likelihood, in sorted label order.
+        """
+        design = self._design
+        rows = arguments.rows_with(design, y, weights)
+        by_group = arguments.group_weights_of(design, group_weights)
+        params = arguments.as_array(
+            params, "params", {"one for each of param_names": (design.structure.size,)}
+        )
+        return _as_pure_result(_deviance(design.structure, rows, by_group, params))
+
+    def estimate(self, y: Any = None, weights: Any = None, group_weights: Any = None) -> Estimate:
+        """The whole fit as a pure function of the data; the arguments are those of `deviance`.
+
+        It works under `jit`, `vmap`, `grad`, `jacfwd` and `jacrev`. Derivatives come from the
+        optimum's conditions, and follow the boundary where the fit is singular. It never warns:
+        read `converged`.
+        """
+        design = self._design
+        rows = arguments.rows_with(design, y, weights)
+        by_group = arguments.group_weights_of(design, group_weights)
+        start = fitting.start_for(design, "newton", None, None)
+        return _as_pure_result(
+            _estimate(design.structure, labels.naming(design), rows, by_group, start)
+        )
+
+    def fit(
+        self,
+        *,
+        optimizer: str = "newton",
+        start: Any = None,
+        starts: int = 1,
+        max_iterations: int | None = None,
+        seed: int | None = 0,
+    ) -> Fit:
+        """Find the optimum.
+
+        Parameters
+        ----------
+        optimizer
+            "newton", "lbfgs" or "em".
+        start
+            A parameter vector; by default one comes from the data.
+        starts
+            Run this many in one batch and keep the best. All but the first are random.
+        max_iterations
+            By default 200 for Newton, 2,000 for L-BFGS and 10,000 for EM.
+        seed
+            For the random starts.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the result is not confirmed as an optimum.
+        """
+        check_count("starts", starts)
+        design = self._design
+        first = fitting.start_for(design, optimizer, start, max_iterations)
+        if starts == 1:
+            optimum, spread = fitting.fit_once(design, optimizer, first), None
+        else:
+            optimum, spread = fitting.fit_from_many(design, optimizer, first, starts, seed)
+        fitting.warn_if_failed(design, optimum)
+        return Fit(self, optimum, optimizer, spread)
+
+    def simulate(self, beta: Any, params: Any, count: int, seed: int | None = 0) -> np.ndarray:
+        """Draw (count, rows, d) responses, with the model's offsets, weights and missing cells.
+
+        Parameters
+        ----------
+        beta
+            The fixed effects, in the order of `Fit.fixed_effects`.
+        params
+            The parameter vector, as from `pack`.
+        count
+            How many data sets. The first ones are the same whatever the count.
+        seed
+            None draws a fresh one.
+        """
+        design = self._design
+        beta = arguments.finite_vector(
+            beta, "beta", design.structure.fixed_size, "one for each fixed effect"
+        )
+        point = to_point(
+            design.structure, units_of(design.rows), arguments.params_of(design, params)
+        )
+        whitened = np.linalg.solve(design.rows.fixed_transform, beta)
+        return resampling.simulate(design, point, whitened, count, arguments.seed_of(seed))
+
+    def fit_many(
+        self,
+        y: Any,
+        *,
+        optimizer: str = "newton",
+        start: Any = None,
+        max_iterations: int | None = None,
+        progress: bool | None = None,
+        client: Any = None,
+    ) -> Fits:
+        """Fit this design to many sets of responses. One that fails is flagged, and harms no other.
+
+        Parameters
+        ----------
+        y
+            (count, rows, d).
+        optimizer, start, max_iterations
+            As for `fit`.
+        progress
+            Whether to show a bar; by default one appears after five seconds.
+        client
+            A `dask.distributed.Client` to run the fits on.
+        """
+        design = self._design
+        shape = (-1, len(design.table), len(design.names))
+        y = np.array(arguments.as_array(y, "y", {"(count, rows, responses)": shape}))
+        first = fitting.start_for(design, optimizer, start, max_iterations)
+        optima = resampling.refit(design, y, optimizer, first, progress, client)
+        return fits_on_one_design(self, y, optima, optimizer)

@@ -1,0 +1,1 @@
+"""Any frame or file, as a `Table`."""

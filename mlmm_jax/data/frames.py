@@ -1,0 +1,120 @@
+"""Between any kind of frame and a `Table`."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlmm_jax._errors import ModelError, suggestion
+from mlmm_jax.data.table import Column, Kind, Table, sort_levels
+
+_NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_DATE_OBJECTS = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas view of a pandas or Polars frame, an Arrow table, or a dict of arrays."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        return _from_mapping(data)
+    if type(data).__module__.startswith("polars") and hasattr(data, "collect_schema"):
+        return _from_polars(data.lazy().collect())
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
+        return data.to_pandas(integer_object_nulls=True)
+    raise ModelError(
+        "data must be a pandas or Polars frame, an Arrow table, a dict of arrays or a file's "
+        f"path, not {type(data).__name__}."
+    )
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = {}
+    for name, values in data.items():
+        if isinstance(values, str | Mapping) or getattr(values, "ndim", 1) != 1:
+            raise ModelError(f"Column {name!r} must be a one-dimensional array or a list.")
+        if not hasattr(values, "__len__"):
+            raise ModelError(f"Column {name!r} is a single value. Give one for each row.")
+        keeps_type = isinstance(values, list | tuple | np.ndarray) or hasattr(values, "isna")
+        columns[name] = pd.Series(values if keeps_type else np.asarray(values))
+    lengths = {name: len(values) for name, values in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise ModelError(f"The columns must be equally long, but their lengths are {lengths}.")
+    indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise ModelError("The Series in data have different indexes. Join them in a frame first.")
+    frame = pd.DataFrame({name: values.array for name, values in columns.items()})
+    return frame.set_axis(indexes[0]) if indexes else frame
+
+
+def _from_polars(data: Any) -> pd.DataFrame:
+    # Polars' own conversion needs pyarrow, and orders plain categories by first appearance.
+    def convert(series: Any) -> Any:
+        if hasattr(series.dtype, "categories") and type(series.dtype).__name__ == "Enum":
+            return pd.Categorical(series.to_list(), series.dtype.categories.to_list())
+        if type(series.dtype).__name__ == "Categorical":
+            return pd.Categorical(series.to_list())
+        if series.dtype.is_integer() and series.null_count():
+            return pd.array(series.to_list())
+        return series.to_numpy() if not series.dtype.is_nested() else series.to_list()
+
+    return pd.DataFrame({series.name: convert(series) for series in data.get_columns()})
+
+
+def read_columns(frame: pd.DataFrame, names: Iterable[str], what: str = "the data") -> Table:
+    """Copy the named columns out of the frame."""
+    known = [str(name) for name in frame.columns]
+    columns = {}
+    for name in dict.fromkeys(names):
+        if name not in known:
+            if name in frame.index.names:
+                raise ModelError(f"{name!r} is in the index of {what}. Call reset_index() first.")
+            raise ModelError(f"Column {name!r} is not in {what}. {suggestion(name, known)}")
+        if known.count(name) > 1:
+            raise ModelError(f"There are {known.count(name)} columns named {name!r}. Rename them.")
+        columns[name] = to_column(name, frame[frame.columns[known.index(name)]])
+    return Table(columns, frame.index)
+
+
+def to_column(name: str, series: pd.Series) -> Column:
+    """Reduce any pandas dtype to numbers or coded labels."""
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "iuf":
+        return Column(name, "number", series.to_numpy(float if dtype.kind == "f" else None, True))
+    if isinstance(dtype, pd.ArrowDtype):
+        return to_column(name, series.array.__arrow_array__().to_pandas(integer_object_nulls=True))
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes = series.cat.codes.to_numpy(np.int64, copy=True)
+        return Column(name, "factor", codes, dtype.categories.to_numpy(object, copy=True))
+    if dtype.kind == "f":
+        return Column(name, "number", series.to_numpy(float, copy=True, na_value=np.nan))
+    try:
+        codes, uniques = pd.factorize(series)
+    except TypeError:
+        raise ModelError(
+            f"Column {name!r} holds lists or the like. Give one value a row."
+        ) from None
+    levels = np.asarray(uniques.astype(object))
+    content = pd.api.types.infer_dtype(levels)
+    kind: Kind = "text"
+    if content in _NUMERIC_OBJECTS:
+        kind = "number"
+    elif content in _DATE_OBJECTS:
+        kind = "date"
+    elif content == "boolean":
+        kind = "logical"
+    elif content == "complex":
+        raise ModelError(f"Column {name!r} holds complex numbers. Give real ones.")
+    return sort_levels(Column(name, kind, codes, levels))
+
+
+def to_series(column: Column) -> pd.Series:
+    """Undo `to_column`, up to the dtype."""
+    if column.levels is None:
+        return pd.Series(column.values)
+    if column.kind == "factor":
+        return pd.Series(pd.Categorical.from_codes(column.values, pd.Index(column.levels.tolist())))
+    return pd.Series(
+        np.append(column.levels.astype(object), np.array(None))[column.values], dtype=object
+    )

@@ -1,0 +1,100 @@
+"""Check the arrays that users pass to a model, and put them in its padded rows."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from mlmm_jax._errors import ModelError, check_count
+from mlmm_jax.arrays import Rows
+from mlmm_jax.design.build import with_a_cell_per_row
+from mlmm_jax.design.parts import Design, RandomFactor
+from mlmm_jax.runtime.programs import is_traced, require_precision
+
+
+def as_array(value: Any, name: str, shapes: dict[str, tuple[int, ...]]) -> Any:
+    """Floats of one of the shapes, where -1 stands for any positive length."""
+    require_precision(value)
+    try:
+        array = (jnp if is_traced(value) else np).asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must be an array of numbers.") from None
+    for shape in shapes.values():
+        if len(shape) == array.ndim and all(
+            got == want or (want < 0 < got) for got, want in zip(array.shape, shape, strict=True)
+        ):
+            return array
+    wanted = " or ".join(f"{shape}, that is {text}" for text, shape in shapes.items())
+    raise ModelError(
+        f"{name} has shape {array.shape}, but must have {wanted.replace('-1', 'count')}."
+    )
+
+
+def finite_vector(value: Any, name: str, length: int, meaning: str) -> Any:
+    vector = as_array(value, name, {meaning: (length,)})
+    if not is_traced(vector) and not np.isfinite(vector).all():
+        raise ModelError(f"{name} must be finite.")
+    return vector
+
+
+def params_of(design: Design, value: Any, name: str = "params") -> Any:
+    return finite_vector(value, name, design.structure.size, "one for each of param_names")
+
+
+def seed_of(seed: int | None) -> np.int64:
+    if seed is None:
+        return np.random.default_rng().integers(2**63)
+    check_count("seed", seed, 0)
+    return np.int64(int(seed) % 2**63)
+
+
+def _weights(value: Any, name: str, shapes: dict[str, tuple[int, ...]], used: Any = True) -> Any:
+    weights = as_array(value, name, shapes)
+    if weights.ndim < np.ndim(used):
+        weights = weights[:, None]
+    if is_traced(weights):
+        # A trace cannot raise, so a negative weight spoils the result instead.
+        return jnp.where(used, jnp.where(weights < 0, np.nan, weights), 0.0)
+    weights = np.where(used, weights, 0.0)
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ModelError(f"{name} must be finite and not negative.")
+    return weights
+
+
+def rows_with(design: Design, y: Any, weights: Any) -> Rows:
+    """The model's rows, with other responses or weights."""
+    rows, shape = design.rows, (len(design.table), len(design.names))
+    if weights is not None:
+        if design.structure.correlated and np.ndim(weights) == 2:
+            rows = with_a_cell_per_row(design)
+        used = ~np.isnan(design.spread(rows.weights))
+        checked = _weights(weights, "weights", {"(rows,)": shape[:1], "(rows, d)": shape}, used)
+        rows = rows._replace(weights=design.gather(checked) * (rows.weights > 0))
+    if y is not None:
+        if isinstance(y, pd.DataFrame) and set(y.columns) == set(design.names):
+            y = y[design.names]
+        rows = rows._replace(y=design.gather(as_array(y, "y", {"(rows, responses)": shape})))
+    return rows
+
+
+def outermost(design: Design, purpose: str) -> RandomFactor:
+    """The factor whose groups are independent of each other."""
+    if design.structure.crossed:
+        names = " and ".join(repr(factor.name) for factor in design.factors)
+        raise ModelError(
+            f"{purpose} needs independent outermost groups, and a crossed model has none: {names} "
+            "do not nest. Weight rows instead, with weights= or sensitivity(wrt='weights')."
+        )
+    return design.eliminated[-1]
+
+
+def group_weights_of(design: Design, value: Any) -> Any:
+    """Weights for the padded outermost groups, or None."""
+    if value is None:
+        return None
+    factor = outermost(design, "group_weights")
+    count = len(factor.grouping)
+    weights = _weights(value, "group_weights", {f"one for each {factor.name}": (count,)})
+    rest = np.ones(len(design.rows.layout.present[-1]) - count)
+    return (jnp if is_traced(weights) else np).concatenate([weights, rest])

@@ -1,0 +1,91 @@
+"""The record of a model's design: its options, its labelled parts, and its arrays."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.data.table import Table
+from mlmm_jax.design import padding
+from mlmm_jax.design.groups import Grouping
+from mlmm_jax.design.options import Options
+from mlmm_jax.design.response import Response
+from mlmm_jax.formula.terms import Bar, Formula
+
+
+class Placed(NamedTuple):
+    """A response's bar term and its places among the random columns."""
+
+    response: int
+    bar: Bar
+    places: np.ndarray
+
+
+@dataclass(frozen=True)
+class RandomFactor:
+    """A grouping factor with its effects in formula order."""
+
+    grouping: Grouping
+    codes: np.ndarray  # each table row's group
+    terms: list[Placed]
+    effects: list[tuple[str, str]]
+    places: np.ndarray  # of the effects among the random columns
+    rank: int  # its turn in the elimination
+
+    @property
+    def name(self) -> str:
+        return self.grouping.name
+
+
+@dataclass(frozen=True)
+class Design:
+    """A model's arrays, and all that is needed to label them and to extend them to new rows."""
+
+    table: Table
+    options: Options
+    responses: list[Response]
+    factors: list[RandomFactor]  # in formula order
+    strata: np.ndarray | None
+    stratum: np.ndarray  # each table row's residual level
+    position: np.ndarray  # the table rows that some response uses
+    structure: Structure
+    rows: Rows
+
+    @property
+    def names(self) -> list[str]:
+        return [response.name for response in self.responses]
+
+    @property
+    def formulas(self) -> tuple[Formula, ...]:
+        return tuple(response.formula for response in self.responses)
+
+    @property
+    def label_columns(self) -> list[str]:
+        return self.options.label_columns(self.formulas)
+
+    @property
+    def fixed_labels(self) -> list[tuple[str, str]]:
+        return [(each.name, term) for each in self.responses for term in each.names]
+
+    @property
+    def eliminated(self) -> list[RandomFactor]:
+        return sorted(self.factors, key=lambda factor: factor.rank)
+
+    def dropped_by_weight(self) -> np.ndarray:
+        """(table rows, d): where a response's weight is zero."""
+        columns = [self.table.columns.get(str(each.weights)) for each in self.responses]
+        nowhere = np.zeros(len(self.table), dtype=bool)
+        return np.column_stack([nowhere if x is None else x.numbers() == 0 for x in columns])
+
+    def gather(self, values: Any) -> Any:
+        """From the table's rows to the padded rows. Padding repeats a row, and has no weight."""
+        return values[padding.pad(self.position, len(self.rows.y))]
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From (..., padded rows, d) to the table's rows, NaN where a response is unused."""
+        count = len(self.position)
+        full = np.full((*values.shape[:-2], len(self.table), values.shape[-1]), np.nan)
+        used = self.rows.weights[:count] > 0
+        full[..., self.position, :] = np.where(used, values[..., :count, :], np.nan)
+        return full

@@ -1,1 +1,0 @@
-"""Reading data files, and writing results and saved fits."""

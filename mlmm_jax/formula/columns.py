@@ -1,0 +1,182 @@
+"""Terms as columns of numbers: learned on the fitted rows, then applied to any rows."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlmm_jax import _limits
+from mlmm_jax._errors import ModelError, listing
+from mlmm_jax.data import text
+from mlmm_jax.data.table import Column, Table, match_levels
+from mlmm_jax.formula import functions
+from mlmm_jax.formula.expression import Expression
+from mlmm_jax.formula.functions import Contrast, Factor
+from mlmm_jax.formula.terms import Term
+
+
+class Coding(NamedTuple):
+    """A factor's levels, and its contrasts as a (levels, levels - 1) matrix."""
+
+    levels: np.ndarray
+    matrix: np.ndarray
+    suffixes: list[str]
+
+
+class Matrix(NamedTuple):
+    """Columns in (columns, rows) blocks, which spares a copy, with each one's name and term."""
+
+    blocks: list[np.ndarray]
+    names: list[str]
+    terms: list[Term]
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.concatenate(self.blocks)
+
+
+@dataclass
+class Encoder:
+    """What one response's transforms and factors learned from its rows."""
+
+    state: dict[Any, Any] = field(default_factory=dict)
+    codings: dict[Expression, Coding | None] = field(default_factory=dict)
+
+    def numeric(self, expression: Expression, table: Table, rows: np.ndarray) -> np.ndarray:
+        """A response or an offset: one finite number a row."""
+        value = _finite(expression, expression.evaluate(table, rows, self.state), table, rows)
+        if len(value) != 1:
+            raise ModelError(f"{expression.label} gives several columns, where one is needed.")
+        return value[0]
+
+    def matrix(
+        self, terms: tuple[Term, ...], table: Table, rows: np.ndarray, centred: bool = False
+    ) -> Matrix:
+        """The terms' columns. `centred` codes factors so that their levels average to zero."""
+        parts = dict.fromkeys(part for term in terms for part in term)
+        values = {part: self._value(part, table, rows) for part in parts}
+        names: list[str] = []
+        columns, sources = [np.empty((0, len(rows)))], []
+        for term, full in zip(terms, self._fully_coded(terms), strict=True):
+            labels = [self._names(part, values[part], part in full) for part in term]
+            count = len(names) + int(np.prod([float(len(each)) for each in labels]))
+            cause = f"{':'.join(part.label for part in term)} has too many levels."
+            _limits.check(count, _limits.FIXED_COLUMNS, "columns in one formula", cause)
+            _limits.check_memory(24.0 * count * len(rows), cause)
+            product, spelled = np.broadcast_to(1.0, (1, len(rows))), [""]
+            for part, own in zip(term, labels, strict=True):
+                block = values[part]
+                if (coding := self.codings[part]) is not None:
+                    block = _contrasts(coding, part in full, centred).T[:, block]
+                product = (block[:, None] * product).reshape(-1, len(rows)) if spelled[0] else block
+                spelled = [f"{old}:{new}" if old else new for new in own for old in spelled]
+            columns.append(product)
+            names += spelled if term else ["Intercept"]
+            sources += [term] * len(product)
+        return Matrix(columns, names, sources)
+
+    def _names(self, part: Expression, value: np.ndarray, full: bool) -> list[str]:
+        coding = self.codings[part]
+        if coding is not None:
+            return [f"{part.label}[{end}]" for end in (coding.levels if full else coding.suffixes)]
+        if len(value) == 1:
+            return [part.label]
+        return [f"{part.label}[{at + 1}]" for at in range(len(value))]
+
+    def _fully_coded(self, terms: tuple[Term, ...]) -> list[set[Expression]]:
+        """R's rule: a factor keeps every level where the rest of its term has not come before."""
+        found: list[set[Expression]] = []
+        has_constant = () in terms
+        for at, term in enumerate(terms):
+            full = set()
+            for part in term:
+                if self.codings[part] is None:
+                    continue
+                rest = set(term) - {part}
+                if not has_constant or (rest and not any(rest <= set(old) for old in terms[:at])):
+                    full.add(part)
+                has_constant = True
+            found.append(full)
+        return found
+
+    def _value(self, part: Expression, table: Table, rows: np.ndarray) -> np.ndarray:
+        """Codes for a factor; otherwise a (columns, rows) array."""
+        value = part.evaluate(table, rows, self.state)
+        if part not in self.codings:
+            self.codings[part] = _learn(part, value, table)
+        coding = self.codings[part]
+        if coding is None:
+            return _finite(part, value, table, rows)
+        codes, levels = functions.labels(value).coded()
+        places = match_levels(coding.levels, levels)
+        if (places < 0).any():
+            raise ModelError(
+                f"Column {listing(part.columns)} has the level {listing(levels[places < 0])}, "
+                f"which the fit never saw in {part.label}. Use {listing(coding.levels, 8)}."
+            )
+        return places[codes]
+
+
+def _contrasts(coding: Coding, full: bool, centred: bool) -> np.ndarray:
+    size = len(coding.levels)
+    if full:
+        return np.eye(size)
+    return np.eye(size)[:, 1:] - 1 / size if centred else coding.matrix
+
+
+def _finite(part: Expression, value: Any, table: Table, rows: np.ndarray) -> np.ndarray:
+    try:
+        array = functions.numbers(functions.Context(table, {}), value)
+    except TypeError:
+        raise ModelError(f"{part.label} gives labels, where numbers are needed.") from None
+    if array.ndim == 0:
+        raise ModelError(f"{part.label} is one number. A term needs a value for each row.")
+    array = np.atleast_2d(array.T)
+    if not np.isfinite(array).all():
+        bad = rows[~np.isfinite(array).all(axis=0)]
+        raise ModelError(
+            f"{part.label} is infinite or undefined in {table.describe_rows(bad)}. Correct "
+            f"{listing(part.columns)} there, or mark it missing."
+        )
+    return array
+
+
+def _learn(part: Expression, value: Any, table: Table) -> Coding | None:
+    """The coding of a value that is labels, or None for numbers."""
+    if isinstance(value, Column) and value.kind != "number":
+        text.check_predictor(value, table)
+    elif not isinstance(value, Factor) and not (
+        isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "bU"
+    ):
+        return None
+    _, levels = functions.labels(value).coded()
+    if len(levels) < 2:
+        raise ModelError(
+            f"The factor {part.label} has only one level, {listing(levels)}, in the rows that are "
+            "used. Take it out of the formula."
+        )
+    way_out = "Make it a grouping factor, or a number."
+    _limits.check(len(levels), _limits.FIXED_COLUMNS, f"levels of {part.label}", way_out)
+    text.warn_of_twins(part.label, levels)
+    return _coding(part, levels, value.contrast if isinstance(value, Factor) else Contrast())
+
+
+def _coding(part: Expression, levels: np.ndarray, contrast: Contrast) -> Coding:
+    if contrast.kind == "treatment":
+        base = 0
+        if contrast.base is not None:
+            if not isinstance(contrast.base, str | float | bool):
+                raise ModelError(f"In {part.label}, put the reference level in quotes.")
+            base = match_levels(levels, np.array([contrast.base], dtype=object))[0]
+        if base < 0:
+            raise ModelError(f"In {part.label}, the reference must be one of {listing(levels)}.")
+        others = np.delete(np.arange(len(levels)), base)
+        return Coding(levels, np.eye(len(levels))[:, others], [f"T.{x}" for x in levels[others]])
+
+    from formulaic.transforms.contrasts import ContrastsRegistry
+
+    scheme = getattr(ContrastsRegistry, contrast.kind)()
+    matrix = np.asarray(scheme.get_coding_matrix(list(levels)), dtype=float)
+    pattern = scheme.get_factor_format(list(levels))
+    fields = scheme.get_coding_column_names(list(levels))
+    return Coding(levels, matrix, [pattern.format(name="", field=x)[1:-1] for x in fields])

@@ -1,0 +1,275 @@
+"""lme4's formula language: responses, fixed terms, offsets and bar terms."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import chain
+
+from mlmm_jax import _limits
+from mlmm_jax._errors import ModelError
+from mlmm_jax.formula.expression import Expression, parse_expression
+from mlmm_jax.formula.tokens import Token, closing, split, tokenize
+
+# A product of variables. The empty product is the intercept.
+Term = tuple[Expression, ...]
+
+
+def term_name(term: Term) -> str:
+    return ":".join(part.label for part in term) or "Intercept"
+
+
+def columns_of(terms: Iterable[Term]) -> list[str]:
+    """The data columns that the terms read."""
+    return list(dict.fromkeys(name for term in terms for part in term for name in part.columns))
+
+
+@dataclass(frozen=True)
+class Bar:
+    """A random term, `(terms |label| group)`."""
+
+    terms: tuple[Term, ...]
+    group: Term
+    label: str | None
+
+    def __str__(self) -> str:
+        slopes = [term_name(term) for term in self.terms if term]
+        left = " + ".join(["1" if () in self.terms else "0", *slopes])
+        return f"({left} | {term_name(self.group)})"
+
+
+@dataclass(frozen=True)
+class Formula:
+    """One response's model."""
+
+    name: str
+    text: str
+    response: Expression
+    fixed: tuple[Term, ...]
+    offsets: Term
+    bars: tuple[Bar, ...]
+
+    def covariates(self) -> list[str]:
+        slopes = (term for bar in self.bars for term in bar.terms)
+        return columns_of([*self.fixed, self.offsets, *slopes])
+
+    def columns(self) -> list[str]:
+        groups = columns_of(bar.group for bar in self.bars)
+        return list(dict.fromkeys([*self.response.columns, *self.covariates(), *groups]))
+
+
+@dataclass(frozen=True)
+class _Sum:
+    """A part of a right side. `intercept` is None where the part says nothing of it."""
+
+    terms: tuple[Term, ...] = ()
+    intercept: bool | None = None
+    offsets: Term = ()
+    bars: tuple[Bar, ...] = ()
+
+    def plain(self, role: str) -> tuple[Term, ...]:
+        if self.bars or self.offsets:
+            raise ModelError(f"a random term or offset cannot be {role}. Add it with + instead.")
+        return self.terms
+
+    def ordered(self) -> tuple[Term, ...]:
+        return ((),) * (self.intercept is not False) + tuple(sorted(self.terms, key=len))
+
+
+def parse_formulas(formulas: object) -> tuple[Formula, ...]:
+    """One `Formula` per response, from a string or a list of strings."""
+    texts = [formulas] if isinstance(formulas, str) else formulas
+    if not isinstance(texts, list | tuple) or not texts:
+        raise ModelError("Give a formula such as 'y ~ x + (1 | group)', or a list of them.")
+    _limits.check(len(texts), _limits.RESPONSES, "responses", "Fit them in smaller sets.")
+    if not all(isinstance(text, str) for text in texts):
+        raise ModelError("Each formula must be a string, such as 'y ~ x + (1 | group)'.")
+    parsed = tuple(chain.from_iterable(map(_parse, texts)))
+    _limits.check(len(parsed), _limits.RESPONSES, "responses", "Fit them in smaller sets.")
+    names = [formula.name for formula in parsed]
+    for name in names:
+        if names.count(name) > 1:
+            raise ModelError(f"Response {name!r} is given twice. Give each response one formula.")
+    if not any(formula.bars for formula in parsed):
+        raise ModelError("No formula has a random term. Add one, such as (1 | subject).")
+    return parsed
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> tuple[Formula, ...]:
+    _limits.check(len(text), _limits.FORMULA_LENGTH, "characters in a formula", "Shorten it.")
+    try:
+        sides = split(tokenize(text), "~")
+        if len(sides) != 2 or not all(sides):
+            raise ModelError("it needs a response, one '~' and terms: y ~ x + (1 | group).")
+        if len(split(sides[1], "|", "||")) > 1:
+            raise ModelError("a random term needs its own brackets: y ~ x + (1 | group).")
+        right = _sum(sides[1])
+        formulas = []
+        for left in _responses(sides[0]):
+            response = parse_expression(left)
+            typed = text[left[0].start : left[-1].stop]
+            name = response.label if len(left) == 1 else typed
+            if any(response in term for term in right.terms):
+                raise ModelError(f"{name!r} is on both sides. Take it off the right side.")
+            shown = f"{typed} ~ {text[sides[1][0].start :].strip()}"
+            fixed = right.ordered()
+            formulas.append(Formula(name, shown, response, fixed, right.offsets, right.bars))
+        return tuple(formulas)
+    except ModelError as error:
+        shortened = text if len(text) <= 120 else text[:117] + "..."
+        raise ModelError(f"In the formula {shortened!r}: {error}") from None
+
+
+def _call_body(tokens: list[Token], *functions: str) -> list[Token] | None:
+    """What is inside the brackets, if the tokens are one call of one of the functions."""
+    is_call = len(tokens) > 2 and tokens[0].text in functions and tokens[1].is_operator("(")
+    return tokens[2:-1] if is_call and closing(tokens, 1) == len(tokens) - 1 else None
+
+
+def _is_bracketed(tokens: list[Token]) -> bool:
+    return bool(tokens) and tokens[0].is_operator("(") and closing(tokens, 0) == len(tokens) - 1
+
+
+def _responses(tokens: list[Token]) -> list[list[Token]]:
+    if not tokens:
+        raise ModelError("a response is missing on the left side.")
+    if _is_bracketed(tokens):
+        return _responses(tokens[1:-1])
+    if len(split(tokens, "|", "||")) > 1:
+        raise ModelError("'|' has no meaning on the left side. Pass weights with weights=.")
+    bound = _call_body(tokens, "cbind", "mvbind")
+    parts = split(tokens, "+") if bound is None else split(bound, ",")
+    if bound is None and len(parts) == 1:
+        return parts
+    if bound is None and len(split(tokens, "-")) > 1:
+        raise ModelError("the left side mixes + and -. Write I(...) around one computed response.")
+    return [response for part in parts for response in _responses(part)]
+
+
+def _unique(terms: Iterable[Term]) -> tuple[Term, ...]:
+    found: dict[frozenset[Expression], Term] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+        if len(found) > _limits.FIXED_COLUMNS:
+            raise ModelError(f"it expands to over {_limits.FIXED_COLUMNS:,} terms, the limit.")
+    return tuple(found.values())
+
+
+def _products(left: tuple[Term, ...], right: tuple[Term, ...]) -> tuple[Term, ...]:
+    _limits.check(len(left) * len(right), 20 * _limits.FIXED_COLUMNS, "products", "Use fewer.")
+    return _unique(first + second for first in left for second in right)
+
+
+def _operands(tokens: list[Token], *operators: str) -> list[tuple[str, list[Token]]]:
+    """Each operand with the operator before it, which is empty for the first."""
+    found, at = [], -1
+    for part in split(tokens, *operators):
+        found.append((tokens[at].text if at >= 0 else "", part))
+        at += len(part) + 1
+    return found
+
+
+def _sum(tokens: list[Token]) -> _Sum:
+    total = _Sum()
+    operands = _operands(tokens, "+", "-")
+    for at, (sign, operand) in enumerate(operands):
+        is_sign = at + 1 < len(operands) and (not sign or (sign, operands[at + 1][0]) == ("+", "-"))
+        if not operand and is_sign:
+            continue
+        part = _crossing(operand)
+        if part.intercept is not None:
+            total = replace(total, intercept=part.intercept == (sign != "-"))
+        if sign == "-":
+            removed = set(map(frozenset, part.plain("subtracted")))
+            terms = tuple(term for term in total.terms if frozenset(term) not in removed)
+        else:
+            terms = total.terms + part.terms
+            _limits.check(len(terms), 20 * _limits.FIXED_COLUMNS, "terms", "Use fewer.")
+        total = _Sum(terms, total.intercept, total.offsets + part.offsets, total.bars + part.bars)
+    return replace(total, terms=_unique(total.terms), offsets=tuple(dict.fromkeys(total.offsets)))
+
+
+def _crossing(tokens: list[Token]) -> _Sum:
+    (_, first), *rest = _operands(tokens, "*", "/")
+    total = _interaction(first)
+    for operator, operand in rest:
+        left, right = _factors(total), _factors(_interaction(operand))
+        if operator == "*":
+            total = _Sum(_unique(left + right + _products(left, right)), total.intercept)
+        else:
+            outer = _unique([tuple(chain.from_iterable(left))])
+            total = _Sum(_unique(left + _products(outer, right)), total.intercept)
+    return total
+
+
+def _interaction(tokens: list[Token]) -> _Sum:
+    first, *rest = split(tokens, ":", "%in%")
+    total = _power(first)
+    for operand in rest:
+        total = _Sum(_products(_factors(total), _factors(_power(operand))))
+    return total
+
+
+def _factors(part: _Sum) -> tuple[Term, ...]:
+    if not part.plain("part of an interaction"):
+        raise ModelError("an interaction needs columns on both sides. For arithmetic, write I().")
+    return part.terms
+
+
+def _power(tokens: list[Token]) -> _Sum:
+    base, *exponents = split(tokens, "^", "**")
+    total = _atom(base)
+    if not exponents:
+        return total
+    order = exponents[0][0].text if [len(each) for each in exponents] == [1] else ""
+    if not (order.isascii() and order.isdigit() and len(order) < 3 and int(order) > 0):
+        raise ModelError("'^' needs a small whole number, as in (a + b)^2. For powers, write I().")
+    terms = single = _factors(total)
+    if len(single) == 1:
+        # R would quietly read x^2 as x, which is never what was meant.
+        raise ModelError(f"write I({term_name(single[0])}^{order}) for a power.")
+    for _ in range(min(int(order), len(single)) - 1):
+        terms = _unique(terms + _products(single, terms))
+    return _Sum(terms, total.intercept)
+
+
+def _atom(tokens: list[Token]) -> _Sum:
+    if not tokens:
+        raise ModelError("a term is missing beside an operator or between brackets.")
+    first = tokens[0]
+    if _is_bracketed(tokens):
+        inside = tokens[1:-1]
+        return _Sum(bars=_bars(inside)) if len(split(inside, "|", "||")) > 1 else _sum(inside)
+    if len(tokens) == 1 and first.kind == "number" and first.text in ("0", "1"):
+        return _Sum(intercept=first.text == "1")
+    if len(tokens) == 1 and (first.kind, first.text) == ("name", "."):
+        raise ModelError("'.' is not supported. Name the columns.")
+    if (offset := _call_body(tokens, "offset")) is not None:
+        return _Sum(offsets=(parse_expression(offset),))
+    if first.kind in ("name", "quoted") and (
+        len(tokens) == 1 or _call_body(tokens, first.text) is not None
+    ):
+        return _Sum(((parse_expression(tokens),),))
+    shown = " ".join(token.text for token in tokens[:8])
+    raise ModelError(
+        f"cannot read {shown!r} as a term. Join terms with +, put arithmetic inside I(), and put "
+        "a name with spaces in backticks."
+    )
+
+
+def _bars(tokens: list[Token]) -> tuple[Bar, ...]:
+    (_, left), *middle, (bar, right) = _operands(tokens, "|", "||")
+    if middle and (len(middle) > 1 or len(middle[0][1]) != 1 or "||" in (bar, middle[0][0])):
+        raise ModelError("write a random term as (x | g), (x || g) or (x |label| g).")
+    effects, groups = _sum(left), _sum(right)
+    effects.plain("inside a random term")
+    if not effects.ordered():
+        raise ModelError("a random term has no effects. Write (1 | g) for a random intercept.")
+    if not groups.plain("a grouping factor") or groups.intercept is not None:
+        raise ModelError("the right side of '|' must name a grouping column.")
+    parts = [(term,) for term in effects.ordered()] if bar == "||" else [effects.ordered()]
+    label = middle[0][1][0].text if middle else None
+    _limits.check(
+        len(parts) * len(groups.terms), _limits.RANDOM_EFFECTS, "random terms", "Use less."
+    )
+    return tuple(Bar(terms, group, label) for group in groups.terms for terms in parts)

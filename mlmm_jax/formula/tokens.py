@@ -1,0 +1,97 @@
+"""Split a formula into the names, numbers, strings and operators of R's syntax."""
+
+import re
+from typing import NamedTuple
+
+from mlmm_jax import _limits
+from mlmm_jax._errors import ModelError
+
+_TOKEN = re.compile(
+    r"""\s*(?:
+      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
+    | (?P<name>(?:[^\W\d]|\.)[\w.\u0300-\u036f]*)
+    | `(?P<quoted>[^`]+)`
+    | (?P<string>"[^"]*"|'[^']*')
+    | (?P<operator>%in%|%/%|%%|\*\*|\|\||[<>=!]=|[-+*/:^~|&!<>=,()\[\]])
+    )""",
+    re.VERBOSE,
+)
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    start: int
+    stop: int
+
+    def is_operator(self, *texts: str) -> bool:
+        return self.kind == "operator" and self.text in texts
+
+
+def tokenize(text: str) -> list[Token]:
+    """The formula's tokens, with its brackets known to balance."""
+    tokens, opened, at, end = [], [], 0, len(text.rstrip())
+    while at < end:
+        match = _TOKEN.match(text, at)
+        if match is None:
+            raise ModelError(
+                f"cannot read {text[at:].lstrip()[:12]!r}. Put a column name with spaces or "
+                "symbols in backticks, as in `dose (mg)`."
+            )
+        kind = str(match.lastgroup)
+        token = Token(kind, match[kind], match.end() - len(match[0].lstrip()), match.end())
+        if token.is_operator("(", "["):
+            opened.append(token.text)
+            _limits.check(len(opened), _limits.FORMULA_DEPTH, "nested brackets", "Simplify it.")
+        elif token.is_operator(")", "]") and "".join(opened[-1:]) + token.text not in ("()", "[]"):
+            raise ModelError(f"the {token.text!r} at character {token.start + 1} closes nothing.")
+        elif token.is_operator(")", "]"):
+            opened.pop()
+        tokens.append(token)
+        at = match.end()
+    if opened:
+        raise ModelError(f"a {opened[-1]!r} is never closed.")
+    return tokens
+
+
+def split(tokens: list[Token], *operators: str) -> list[list[Token]]:
+    """Split at the given operators where they stand outside all brackets."""
+    parts: list[list[Token]] = [[]]
+    depth = 0
+    for token in tokens:
+        depth += token.is_operator("(", "[") - token.is_operator(")", "]")
+        if depth == 0 and token.is_operator(*operators):
+            parts.append([])
+        else:
+            parts[-1].append(token)
+    return parts
+
+
+def closing(tokens: list[Token], opening: int) -> int:
+    """The place of the bracket that closes the one at `opening`."""
+    depth = 0
+    for at in range(opening, len(tokens)):
+        depth += tokens[at].is_operator("(", "[") - tokens[at].is_operator(")", "]")
+        if depth == 0:
+            return at
+    raise ModelError("a bracket is never closed.")
+
+
+def spell(tokens: list[Token]) -> str:
+    """One spelling for an expression, however it was spaced."""
+    if len(tokens) == 1:
+        return tokens[0].text
+    pieces, after_value = [], False
+    for token in tokens:
+        text = token.text
+        if token.kind == "string":
+            text = repr(text[1:-1])
+        elif token.kind == "quoted":
+            text = f"`{text}`"
+        elif token.is_operator(","):
+            text = ", "
+        elif token.kind == "operator" and after_value and text not in "()[]^=":
+            text = f" {text} "
+        pieces.append(text)
+        after_value = token.kind != "operator" or token.text in ")]"
+    return "".join(pieces)

@@ -1,0 +1,1 @@
+"""The deviance's gradient and Hessian in closed form."""

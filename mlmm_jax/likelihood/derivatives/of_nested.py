@@ -1,0 +1,202 @@
+"""Closed-form derivatives for one factor or nested ones. docs/model.md gives the formulas.
+
+A parameter acts on the levels around its own only through their cross-products. So each level adds
+its own terms, and passes up a *tangent* for each parameter so far: the change in the parents'
+cross-products. A tangent is (q + o + r, q + o, groups), with the r `columns_read` for its side.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mlmm_jax.algebra import small
+from mlmm_jax.algebra.pieces import Piece, over_pieces
+from mlmm_jax.arrays import Structure
+from mlmm_jax.likelihood.derivatives.of_residuals import shape_slopes
+from mlmm_jax.likelihood.deviance import Profile, Slopes, columns_read, profile, weigh_at
+from mlmm_jax.likelihood.kernels import nested
+from mlmm_jax.likelihood.kernels.nested import Level
+from mlmm_jax.likelihood.point import Entries, Point, free_entries
+from mlmm_jax.likelihood.statistics import Statistics
+
+
+class _Sums(NamedTuple):
+    """One level's terms, for all the entries of its Γ and for t incoming tangents."""
+
+    slope: Array  # (q, q)
+    curvature: Array  # (q, q, q, q)
+    moments: Array  # (p + d, q, q)
+    change: Array  # (p, q, p, q) under REML, and else empty
+    across: Array  # (t, q, q)
+    among: Array  # (t, t)
+    outgoing: Any  # (parents, t + entries, o + r, o), or None for the outermost level
+
+
+class _Metric(NamedTuple):
+    """The deviance's derivative in the cross-products of the outer columns and the columns read."""
+
+    outer: Array | None  # (o, o, groups): the outer effects' covariance, given the data
+    fixed: Array | None  # (p, p) under REML
+
+    def times(self, blocks: list[Array]) -> list[Array]:
+        first, *rest = blocks
+        blocks = [first if self.outer is None else small.multiply(first, self.outer), *rest]
+        if self.fixed is not None:
+            blocks[-1] = small.right_multiply(blocks[-1], self.fixed)
+        return blocks
+
+
+def slopes(structure: Structure, statistics: Statistics, point: Point) -> tuple[Profile, Slopes]:
+    weighted = weigh_at(structure, statistics, point)
+    levels, log_determinant, schur = nested.ascend(
+        structure,
+        statistics.layout,
+        weighted,
+        point,
+        statistics.group_weights,
+        differentiable=False,
+    )
+    found = profile(structure, statistics, point, log_determinant + weighted.log_determinant, schur)
+    around: list[Array | None] = [None]
+    for level in reversed(levels[1:]):
+        around.insert(0, nested.conditional(level, around[0]))
+
+    rows, columns = structure.entries
+    known, tangents, order = None, None, [len(rows) + np.arange(structure.shape_size)]
+    if structure.shape_size:
+        known, tangents = shape_slopes(structure, statistics, point, found, levels[0], around[0])
+    for span, level, outer in zip(structure.factors, levels, around, strict=True):
+        order.append(own := np.flatnonzero((span.start <= rows) & (rows < span.stop)))
+        entries = rows[own] - span.start, columns[own] - span.start
+        sums = _add_up_level(structure, found, level, outer, entries, tangents)
+        known = _extend(known, sums, entries)
+        tangents = None if outer is None else jnp.moveaxis(sums.outgoing, 0, -1)
+    assert known is not None
+    places = np.argsort(np.concatenate(order))
+    if (np.diff(places) < 0).any():
+        known = Slopes(*(x[places] for x in known._replace(hessian=known.hessian[:, places])))
+    return found, known
+
+
+def _extend(known: Slopes | None, sums: _Sums, entries: Entries) -> Slopes:
+    """The derivatives so far, followed by those in a level's free entries."""
+    free = partial(free_entries, entries)
+    own = Slopes(
+        free(sums.slope),
+        free(free(sums.curvature.transpose(1, 2, 3, 0)).transpose(1, 2, 0)),
+        free(sums.moments.transpose(1, 2, 0)),
+        free(sums.change.transpose(1, 3, 0, 2)),
+    )
+    if known is None:
+        return own
+    across = free(sums.across.transpose(1, 2, 0))
+    known = known._replace(hessian=jnp.hstack([known.hessian + sums.among, across.T]))
+    own = own._replace(hessian=jnp.hstack([across, own.hessian]))
+    return Slopes(*map(jnp.concatenate, zip(known, own, strict=True)))
+
+
+def _add_up_level(
+    structure: Structure,
+    found: Profile,
+    level: Level,
+    around: Array | None,
+    entries: Entries,
+    tangents: Array | None,
+) -> _Sums:
+    (columns, size, groups), side = level.solved.shape, len(found.contrast)
+    count, fixed = 0 if tangents is None else len(tangents), structure.reml * structure.fixed_size
+    shapes = [(size,) * 2, (size,) * 4, (side, size, size), (fixed, size) * 2]
+    empty = [*map(jnp.zeros, [*shapes, (count, size, size), (count, count)])]
+    width, outgoing = columns * size + (0 if tangents is None else tangents.size // groups), None
+    if around is not None:
+        _, outer, parents = around.shape
+        outgoing = jnp.zeros((parents, count + len(entries[0]), outer + 1 + fixed, outer))
+        width += outgoing.size // parents
+
+    def add(sums: _Sums, piece: Piece) -> _Sums:
+        part = level.part(piece)
+        sums, metric, blocks = _add_own_terms(structure, found, part, around, sums)
+        passed = []
+        if tangents is not None:
+            sums, through = _add_incoming_terms(part, metric, blocks, piece.take(tangents), sums)
+            passed.append(through)
+        if around is None:
+            return sums
+        shares = jnp.moveaxis(jnp.concatenate([*passed, _own_tangents(blocks, entries)]), -1, 0)
+        return sums._replace(outgoing=small.add_rows(sums.outgoing, shares, part.parent))
+
+    sums = _Sums._make([*empty, outgoing])
+    return over_pieces(add, sums, groups, width, level.filled)
+
+
+def _add_own_terms(
+    structure: Structure, found: Profile, level: Level, around: Array | None, sums: _Sums
+) -> tuple[_Sums, _Metric, list[Array]]:
+    """Also gives ZᵀV⁻¹ times the outer columns and the columns read, and their metric."""
+    information, coupling, scores = level.split(len(found.contrast))
+    outer, blocks = None, []
+    if around is not None:
+        outer, modes = jnp.split(small.pick(around, level.parent), [len(coupling)])
+        scores, blocks = nested.scores_given(level, modes), [coupling]
+    residual, *fixed = columns_read(structure, found, scores)
+    blocks += [residual, *fixed]
+    metric = _Metric(outer, found.vcov if fixed else None)
+    weighed = metric.times(blocks)
+    squares = map(small.multiply, weighed, map(small.transposed, blocks))
+    spread = sum(squares, next(squares))
+    curvature = small.outer_sums(level.weighted(2 * spread - information), information)
+    sums = sums._replace(
+        slope=sums.slope + level.weighted(information - spread).sum(-1),
+        curvature=sums.curvature + curvature,
+        moments=sums.moments + small.outer_sums(scores, level.weighted(residual[0])),
+    )
+    if fixed:
+        change = small.outer_sums(level.weighted(weighed[-1]), fixed[0])
+        sums = sums._replace(change=sums.change + change)
+    return sums, metric, blocks
+
+
+def _add_incoming_terms(
+    level: Level, metric: _Metric, blocks: list[Array], tangents: Array, sums: _Sums
+) -> tuple[_Sums, Array]:
+    """Also gives what is left of each tangent when the level is eliminated."""
+    size, ends = len(level.covariance), np.cumsum([len(each) for each in blocks])[:-1]
+    shrink, covariance = nested.shrinkage(level)
+
+    def along(tangent: Array) -> tuple[Array, ...]:
+        square, error, through = tangent[:size, :size], tangent[size:, :size], tangent[size:, size:]
+        if metric.outer is not None:
+            modes = small.left_multiply(level.covariance, blocks[0])
+            explained = small.multiply(tangent[:size], modes)
+            explained = jnp.pad(explained, [(0, len(error) - len(modes)), (0, 0), (0, 0)])
+            error -= explained[:, :size]
+            through -= explained[:, size:] + small.multiply(small.transposed(modes), error)
+        pulled = -2 * jnp.concatenate(metric.times(jnp.split(error, ends)))
+        left = level.weighted(small.multiply(shrink, jnp.concatenate([square, pulled])))
+        right = jnp.concatenate([shrink, *blocks])
+        traced = small.multiply(covariance, square)
+        return (
+            small.inner(small.transposed(left), small.transposed(right)),
+            level.weighted(jnp.concatenate([-traced, pulled])),
+            jnp.concatenate([small.transposed(traced), small.multiply(covariance, error)]),
+            through,
+        )
+
+    # Wide products are not written out, and all directions' at once would fill the memory.
+    wide = max(size, len(blocks[0])) > small.UNROLLED
+    across, first, second, through = lax.map(along, tangents) if wide else jax.vmap(along)(tangents)
+    among = jnp.tensordot(first, second, ((1, 2, 3), (1, 2, 3)))
+    return sums._replace(across=sums.across + across, among=sums.among + among), through
+
+
+def _own_tangents(blocks: list[Array], entries: Entries) -> Array:
+    """A change E in a level's Γ lowers the cross-products that it passes up by UᵀE U."""
+    every, outer = small.transposed(jnp.concatenate(blocks)), small.transposed(blocks[0])
+    rows, columns = entries
+    return (
+        -every[rows, :, None] * outer[columns, None] - every[columns, :, None] * outer[rows, None]
+    )

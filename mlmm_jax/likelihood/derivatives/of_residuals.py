@@ -1,0 +1,62 @@
+"""Derivatives in the residual correlations and the σ ratios, for one factor or nested ones.
+
+These parameters act only through the weighted cross-products A = ZᵀR⁻¹Z, B = ZᵀR⁻¹[X y] and their
+totals T. With K the conditional covariance, J = KB and e = dB - dA J, a change in them moves the
+log determinant by tr(K dA), and the Schur complement by dT - JᵀdB - eᵀJ.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mlmm_jax.algebra import small
+from mlmm_jax.arrays import Structure
+from mlmm_jax.likelihood import parameters
+from mlmm_jax.likelihood.deviance import Profile, Slopes, columns_read
+from mlmm_jax.likelihood.kernels import nested
+from mlmm_jax.likelihood.kernels.elimination import rotate
+from mlmm_jax.likelihood.point import Point
+from mlmm_jax.likelihood.statistics import Statistics, Weighted, weigh
+
+
+def shape_slopes(
+    structure: Structure,
+    statistics: Statistics,
+    point: Point,
+    found: Profile,
+    innermost: nested.Level,
+    around: Array | None,
+) -> tuple[Slopes, Array]:
+    """The slopes, whose Hessian lacks the levels' terms, and the tangents that give those."""
+    size, count = structure.random_size, structure.responses
+    fixed, contrast = structure.reml * structure.fixed_size, found.contrast.sum(1)
+    covariance, modes = jnp.split(nested.conditional(innermost, around), [size])
+    # The deviance's derivative with respect to the Schur complement.
+    metric = jnp.outer(contrast, contrast) + structure.reml * jnp.pad(found.vcov, (0, count))
+    pulled = small.right_multiply(modes, metric)
+    in_products = [covariance + small.multiply(pulled, small.transposed(modes)), -2 * pulled]
+    slope = rotate(innermost.weighted(jnp.concatenate(in_products)), point.basis.T)
+
+    def weighted(shape: Array) -> Weighted:
+        residual = jnp.concatenate([point.residual[:count], shape])
+        return weigh(structure, statistics, parameters.residual_shape(structure, residual))
+
+    def first_order(shape: Array) -> Array:
+        products, totals, log_determinant = weighted(shape)
+        return jnp.vdot(slope, products) + jnp.vdot(metric, totals) + log_determinant
+
+    here, counted = point.residual[count:], innermost.weighted(modes)
+    gradient, bend = jax.linearize(jax.grad(first_order), here)
+
+    def along(direction: Array) -> tuple[Array, ...]:
+        _, change = jax.jvp(weighted, (here,), (direction,))
+        square, side = jnp.split(rotate(change.products, point.basis), [size])
+        error = side - small.multiply(square, modes)
+        fall = small.inner(counted, side) + small.inner(error, counted) - change.totals
+        relative = found.vcov[:fixed, :fixed] @ fall[:fixed, :fixed]
+        tangent = jnp.concatenate([square, *columns_read(structure, found, error)])
+        return bend(direction), fall @ contrast, relative, tangent
+
+    *terms, tangents = lax.map(along, np.eye(structure.shape_size))
+    return Slopes(gradient, *terms), tangents

@@ -1,0 +1,1 @@
+"""Integrate the random effects out of the cross-products: nested, or crossed."""

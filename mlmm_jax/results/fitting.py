@@ -1,0 +1,120 @@
+"""Run the optimiser on a design: its starts, and the warning that a failed status becomes."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mlmm_jax._errors import (
+    ConvergenceWarning,
+    DataWarning,
+    ModelError,
+    check_choice,
+    check_count,
+    warn,
+)
+from mlmm_jax.design import arguments
+from mlmm_jax.design.build import build_design
+from mlmm_jax.design.parts import Design
+from mlmm_jax.inference.solution import to_point
+from mlmm_jax.likelihood.point import Point
+from mlmm_jax.likelihood.scales import units_of
+from mlmm_jax.optimize import solve, starts, status
+from mlmm_jax.optimize.batch import fit_batch
+from mlmm_jax.optimize.solve import Optimum, Start, start_at
+from mlmm_jax.results import vectors
+from mlmm_jax.runtime.programs import program
+
+# Starts whose deviances differ by less than this have found the same optimum.
+SAME_OPTIMUM = 1e-4
+# EM can never raise a covariance's rank, so an advised start stays just inside the boundary.
+_INSIDE = 1e-4
+
+_fit_rows = program(solve.fit_rows, static=2)
+_random_point = program(starts.random_point)
+
+
+def start_for(design: Design, optimizer: str, start: Any, max_iterations: int | None) -> Start:
+    check_choice("optimizer", optimizer, solve.MAX_ITERATIONS)
+    structure, point = design.structure, None
+    if optimizer == "em" and (len(structure.factors) > 1 or structure.shape_size):
+        raise ModelError(
+            "EM applies only to one grouping factor, with independent residuals and one σ per "
+            "response. Use optimizer='newton'."
+        )
+    if max_iterations is None:
+        max_iterations = solve.MAX_ITERATIONS[optimizer]
+    check_count("max_iterations", max_iterations, 0)
+    if start is not None:
+        params = arguments.params_of(design, start, "start")
+        point = to_point(structure, units_of(design.rows), params)
+    return start_at(structure, point, min(max_iterations, 2**30))
+
+
+def fit_once(design: Design, optimizer: str, start: Start) -> Optimum:
+    return _fit_rows(design.structure, optimizer, design.rows, None, start)
+
+
+def moment_start(design: Design) -> Point:
+    return fit_once(design, "newton", start_at(design.structure, None, solve.START_STEPS)).point
+
+
+def random_starts(design: Design, count: int, seed: int | None) -> list[Point]:
+    draws = np.random.default_rng(arguments.seed_of(seed)).normal(
+        size=(count, design.structure.size)
+    )
+    return [_random_point(design.structure, design.rows, each) for each in draws]
+
+
+def advised_start(design: Design) -> np.ndarray:
+    """With nothing correlated across responses, one fit is the same as a fit of each alone."""
+    options = design.options._replace(random="independent", residual="independent")
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        apart = build_design(design.formulas, design.table, options)
+    apart = replace(apart, rows=apart.rows._replace(y=design.rows.y))
+    found: Any = fit_once(apart, "newton", start_for(apart, "newton", None, None)).covariances
+    by_factor = {x.name: found.random[np.ix_(x.places, x.places)] for x in apart.factors}
+    return vectors.pack(design, by_factor, found.sigma.ravel(), None, _INSIDE)
+
+
+def fit_from_many(
+    design: Design, optimizer: str, first: Start, count: int, seed: int | None
+) -> tuple[Optimum, pd.DataFrame]:
+    """The best optimum, and a row for each start."""
+    points = [first.point if first.given else moment_start(design)]
+    points += random_starts(design, count - 1, seed)
+    given = first._replace(given=np.True_)
+    found: Any = fit_batch(
+        design.structure, optimizer, "start", design.rows, given, points.__getitem__, count
+    )
+    converged = found.status == status.CONVERGED
+    best = np.argmin(np.nan_to_num(found.deviance, nan=np.inf) - SAME_OPTIMUM * converged)
+    spread = {
+        "deviance": found.deviance,
+        "above_best": found.deviance - found.deviance[best],
+        "converged": converged,
+        "singular": found.singular,
+        "iterations": found.iterations,
+    }
+    return jax.tree.map(lambda x: x[best], found), pd.DataFrame(spread).rename_axis("start")
+
+
+def failure_reason(design: Design, optimum: Any) -> str:
+    reason = status.REASONS[int(optimum.status)]
+    if optimum.status == status.COLLAPSED:
+        spread = np.nanstd(design.spread(design.rows.y), axis=0)
+        name = design.names[np.argmax(np.log(spread) - optimum.point.residual[: len(spread)])]
+        return f"{reason}: {name!r} has no variation left within groups"
+    return reason
+
+
+def warn_if_failed(design: Design, optimum: Any) -> None:
+    if optimum.status != status.CONVERGED:
+        warn(
+            f"The fit did not converge after {optimum.iterations} iterations: "
+            f"{failure_reason(design, optimum)}. Its numbers are not the optimum.",
+            ConvergenceWarning,
+        )

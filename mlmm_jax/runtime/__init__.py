@@ -1,0 +1,1 @@
+"""Compile, keep and run programs."""

@@ -1,0 +1,222 @@
+"""A saved fit: a zip of one JSON document and NumPy arrays, as docs/saved-fits.md defines."""
+
+import io
+import json
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, get_args
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mlmm_jax import _limits
+from mlmm_jax._errors import ModelError
+from mlmm_jax.data.table import Column, Kind, Table
+from mlmm_jax.design.parts import Design
+from mlmm_jax.likelihood.point import Point
+from mlmm_jax.likelihood.scales import Covariances
+from mlmm_jax.optimize import status
+from mlmm_jax.optimize.solve import MAX_ITERATIONS, Optimum
+from mlmm_jax.storage import tagged
+from mlmm_jax.storage.write import write_whole
+
+FORMAT = "mlmm-jax fit"
+VERSION = 1
+
+
+class Content(NamedTuple):
+    formulas: list[str]
+    options: dict[str, Any]
+    table: Table
+    optimizer: str
+    starts: pd.DataFrame | None
+    document: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+def _column_labels(design: Design) -> dict[str, list[Any]]:
+    random = sorted(
+        (int(place), [factor.name, *effect])
+        for factor in design.factors
+        for place, effect in zip(factor.places, factor.effects, strict=True)
+    )
+    return {"fixed": list(map(list, design.fixed_labels)), "random": [label for _, label in random]}
+
+
+def _shapes(design: Design) -> dict[str, tuple[int, ...]]:
+    structure = design.structure
+    random, fixed, count = structure.random_size, structure.fixed_size, structure.responses
+    return {
+        **dict.fromkeys(
+            ["random_transform", "basis", "covariance", "random_covariance"], (random, random)
+        ),
+        **dict.fromkeys(["fixed_transform", "vcov"], (fixed, fixed)),
+        "y": (len(design.table), count),
+        "residual": (count + structure.shape_size,),
+        "beta": (fixed,),
+        "sigma": (count, structure.strata),
+        "residual_correlation": (count, count),
+        "weight_scale": (count,),
+        "deviance": (),
+    }
+
+
+def write(
+    path: str | os.PathLike[str], design: Design, optimum: Any, optimizer: str, starts: Any
+) -> None:
+    table, index = design.table, design.table.index
+    numbered = index.equals(pd.RangeIndex(len(index)))
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "formulas": [formula.text for formula in design.formulas],
+        "options": design.options._asdict(),
+        "rows": len(table),
+        "index": {
+            "names": list(map(tagged.encode, index.names)),
+            "labels": None if numbered and index.nlevels == 1 else list(map(tagged.encode, index)),
+        },
+        "columns": [
+            {
+                "name": x.name,
+                "kind": x.kind,
+                "levels": None if x.levels is None else list(map(tagged.encode, x.levels)),
+            }
+            for x in table.columns.values()
+        ],
+        "labels": _column_labels(design),
+        "optimizer": optimizer,
+        "status": int(optimum.status),
+        "singular": bool(optimum.singular),
+        "iterations": int(optimum.iterations),
+        "starts": starts
+        if starts is None
+        else {x: list(map(tagged.encode, starts[x])) for x in starts},
+    }
+    arrays = {
+        **{f"column{at}": column.values for at, column in enumerate(table.columns.values())},
+        "y": design.spread(design.rows.y),
+        "fixed_transform": design.rows.fixed_transform,
+        "random_transform": design.rows.random_transform,
+        **optimum.point._asdict(),
+        "random_covariance": optimum.covariances.random,
+        "sigma": optimum.covariances.sigma,
+        "residual_correlation": optimum.covariances.residual_correlation,
+        **{name: getattr(optimum, name) for name in ("deviance", "beta", "vcov", "weight_scale")},
+        **({} if optimum.hessian is None else {"hessian": optimum.hessian}),
+    }
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("fit.json", json.dumps(document, allow_nan=False))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+    write_whole(path, buffer.getvalue())
+
+
+class _NewerFormat(Exception):
+    pass
+
+
+@contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[Content]:
+    """The file's content. Whatever goes wrong while it is in use is blamed on the file."""
+    try:
+        content = Path(path).expanduser().read_bytes()
+    except OSError as error:
+        raise ModelError(f"Cannot read {str(path)!r}: {error.strerror}.") from None
+    try:
+        yield _parse(content)
+    except _NewerFormat as newer:
+        raise ModelError(
+            f"{str(path)!r} has format version {newer}, from a newer mlmm-jax; this one reads up "
+            f"to version {VERSION}. Upgrade to open it."
+        ) from None
+    except Exception as error:
+        raise ModelError(
+            f"{str(path)!r} is damaged, or is not a saved fit ({error}). Fit and save it again."
+        ) from error
+
+
+def _parse(content: bytes) -> Content:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        _limits.check_memory(4.0 * sum(each.file_size for each in archive.infolist()), "")
+        document = json.loads(archive.read("fit.json"))
+        if document["format"] != FORMAT or document["version"] < 1:
+            raise ValueError("it has another format")
+        if document["version"] > VERSION:
+            raise _NewerFormat(document["version"])
+        arrays = {
+            name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+            for name in archive.namelist()
+            if name.endswith(".npy")
+        }
+    columns = {}
+    for at, described in enumerate(document["columns"]):
+        levels, stored = described["levels"], arrays[f"column{at}"]
+        if levels is not None:
+            levels = np.fromiter(map(tagged.decode, levels), object)
+        if stored.shape != (document["rows"],) or described["kind"] not in get_args(Kind):
+            raise ValueError("a column does not match its description")
+        if levels is not None and not (stored.min() >= -1 and stored.max() < len(levels)):
+            raise ValueError("a column has codes without labels")
+        columns[described["name"]] = Column(described["name"], described["kind"], stored, levels)
+    names, rows = list(map(tagged.decode, document["index"]["names"])), document["index"]["labels"]
+    if rows is None:
+        index = pd.RangeIndex(document["rows"])
+    else:
+        index = pd.Index(list(map(tagged.decode, rows)), tupleize_cols=len(names) > 1)
+    starts = document["starts"]
+    if starts is not None:
+        starts = pd.DataFrame({x: map(tagged.decode, starts[x]) for x in starts}).rename_axis(
+            "start"
+        )
+    table = Table(columns, index.set_names(names))
+    optimizer = document["optimizer"]
+    return Content(
+        document["formulas"], document["options"], table, optimizer, starts, document, arrays
+    )
+
+
+def restore(design: Design, content: Content) -> tuple[Design, Optimum]:
+    """The saved optimum, and the rebuilt design in the whitened columns that it refers to."""
+    document, size = content.document, design.structure.size
+    arrays: dict[str, Any] = content.arrays
+    shapes = _shapes(design) | ({"hessian": (size, size)} if "hessian" in arrays else {})
+    matches = all(
+        (arrays[x].shape, arrays[x].dtype) == (shape, float) for x, shape in shapes.items()
+    )
+    known = document["status"] in status.REASONS and content.optimizer in MAX_ITERATIONS
+    if not (matches and known and document["labels"] == _column_labels(design)):
+        raise ValueError("its estimates do not match its formulas")
+    rows, split = design.rows, design.structure.random_size
+    # Another machine's LAPACK may whiten with other signs or rounding.
+    columns = [
+        part if np.array_equal(here, saved) else np.linalg.solve(here, saved).T @ part
+        for part, here, saved in [
+            (rows.columns[:split], rows.random_transform, arrays["random_transform"]),
+            (rows.columns[split:], rows.fixed_transform, arrays["fixed_transform"]),
+        ]
+    ]
+    rows = rows._replace(
+        columns=np.concatenate(columns),
+        y=np.where(rows.weights > 0, design.gather(arrays["y"]), 0.0),
+        random_transform=arrays["random_transform"],
+        fixed_transform=arrays["fixed_transform"],
+    )
+    optimum = Optimum(
+        Point(*(arrays[name] for name in Point._fields)),
+        arrays["deviance"],
+        arrays["beta"],
+        arrays["vcov"],
+        Covariances(arrays["random_covariance"], arrays["sigma"], arrays["residual_correlation"]),
+        arrays["weight_scale"],
+        arrays.get("hessian"),
+        *jax.tree.map(np.asarray, [document[x] for x in ("singular", "status", "iterations")]),
+    )
+    return replace(design, rows=rows), optimum
