@@ -1,20 +1,62 @@
-"""What the numerical code receives: a hashable `Structure`, and `Rows` of padded arrays.
+"""All that the numerical code sees: a hashable `Structure`, and `Rows` of padded arrays.
 
-Sizes: d responses, p fixed columns, Q random columns over all factors, n rows. A *unit* is a
-distinct combination of groups. A *cell* is a residual stratum and, with correlated residuals, a
-pattern of missing responses. A *record* is a unit's rows in one cell. Every axis that depends on
-the amount of data may be padded with zeros without changing any result.
+Sizes: d responses, p fixed columns, Q random columns over all factors, n rows. Every axis that
+depends on the amount of data may be padded with zeros without changing any result.
+
+Glossary
+--------
+factor, group
+    A grouping factor, and one of its levels. *Level* is kept for the labels of other columns.
+subgroup
+    The rows that share their group in every factor. With nested factors, an innermost group.
+stratum
+    The rows that share a residual σ for each response.
+pattern
+    A stratum and, with correlated residuals, a set of observed responses.
+bin
+    A subgroup's rows in one pattern: the finest sums that are kept.
+block
+    Random columns that may correlate.
+owner
+    The response that a column belongs to.
+stage
+    One factor's turn in the elimination, from the innermost.
+link
+    In a crossed model, a group of the first factor that meets an effect of another.
+whitened
+    Columns made orthonormal. `Scales` lead back to the user's.
+relative
+    In units of each response's first σ. The relative residual parameters are all but those σs.
+xy
+    The columns [X y].
+linear and Cholesky coordinates
+    Steps from a `Point`: added to the random covariance, or to its Cholesky factor.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+
+# Arrays are JAX's inside a program, and NumPy's on the way in and out.
+Values = jax.Array | np.ndarray
 
 # Below this share of its length, what is left of a response is rounding error.
 EXACT_FIT = 1e-13
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """`jax.numpy` inside a trace, and else NumPy, which needs no compiling."""
+    return jnp if is_traced(trees) else np
 
 
 @dataclass(frozen=True)
@@ -62,7 +104,7 @@ class Structure:
         return rows, columns
 
     @property
-    def shape_size(self) -> int:
+    def relative_size(self) -> int:
         """Residual parameters beyond one σ per response."""
         count = self.responses
         return count * (self.strata - 1) + self.correlated * count * (count - 1) // 2
@@ -70,13 +112,13 @@ class Structure:
     @property
     def size(self) -> int:
         """The length of the parameter vector."""
-        return len(self.entries[0]) + self.responses + self.shape_size
+        return len(self.entries[0]) + self.responses + self.relative_size
 
 
 class Links(NamedTuple):
     """Where the first factor meets the others. A link is one group and one dense effect."""
 
-    link: np.ndarray  # (Q - first factor's size, units); link 0 is kept empty for padding
+    link: np.ndarray  # (Q - first factor's size, subgroups); link 0 is kept empty for padding
     group: np.ndarray  # (links,) the first factor's group
     column: np.ndarray  # (links,) the random column, counted from the second factor's first
     level: np.ndarray  # (links,) the other factor's group
@@ -84,21 +126,21 @@ class Links(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """How rows add up into records, units and groups."""
+    """How rows add up into bins, subgroups and groups."""
 
-    record: np.ndarray  # (n,)
-    record_unit: np.ndarray  # (records,)
-    record_cell: np.ndarray  # (records,)
-    cell_stratum: np.ndarray  # (cells,)
-    unit_group: tuple[np.ndarray, ...]  # per factor, (units,)
+    row_bin: np.ndarray  # (n,)
+    bin_subgroup: np.ndarray  # (bins,)
+    bin_pattern: np.ndarray  # (bins,)
+    pattern_stratum: np.ndarray  # (patterns,)
+    membership: tuple[np.ndarray, ...]  # per factor, (subgroups,)
     present: tuple[np.ndarray, ...]  # per factor, (groups,): 1 for a real group
     parent: tuple[np.ndarray, ...]  # when nested, per inner factor, (groups,)
     links: Links | None  # when crossed
     filled: np.ndarray  # (1 + factors,): the rows, then each factor's groups, before the padding
 
     @property
-    def row_unit(self) -> np.ndarray:
-        return self.record_unit[self.record]
+    def row_subgroup(self) -> np.ndarray:
+        return self.bin_subgroup[self.row_bin]
 
 
 class Rows(NamedTuple):

@@ -18,7 +18,7 @@ from mlmm_jax.inference.solution import deviance_at, statistics_of, to_point
 from mlmm_jax.likelihood.derivatives.assemble import differentiate
 from mlmm_jax.likelihood.deviance import evaluate
 from mlmm_jax.likelihood.point import shift
-from mlmm_jax.likelihood.scales import units_of
+from mlmm_jax.likelihood.scales import scales_of
 from mlmm_jax.likelihood.statistics import reduce_rows
 from mlmm_jax.runtime.programs import program
 
@@ -82,7 +82,7 @@ def state_at(case):
     design = case.model._design
     params = case.rng.normal(0, 0.5, design.structure.size)
     group_weights = None if design.structure.crossed else case.rng.uniform(0, 2, 72)
-    point = to_point(design.structure, units_of(design.rows), params)
+    point = to_point(design.structure, scales_of(design.rows), params)
     return design.structure, statistics_of(design.structure, design.rows, group_weights), point
 
 

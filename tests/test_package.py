@@ -99,11 +99,11 @@ def test_old_programs_are_released_when_mappings_run_short(monkeypatch):
         return Path("/proc/self/maps").read_bytes().count(b"\n") - before
 
     total = programs.program(lambda scale, values: (scale * values).sum())
-    monkeypatch.setattr(_runtime, "_programs", {})
-    monkeypatch.setattr(_runtime, "_short_of_mappings", lambda: False)
+    monkeypatch.setattr(programs, "_programs", {})
+    monkeypatch.setattr(programs, "_short_of_mappings", lambda: False)
     growth([2])
     kept = growth(range(3, 43))
-    monkeypatch.setattr(_runtime, "_short_of_mappings", lambda: True)
+    monkeypatch.setattr(programs, "_short_of_mappings", lambda: True)
     assert growth(range(43, 83)) < -kept / 2 < 0
     with compilations() as seen:
         growth(range(76, 83))

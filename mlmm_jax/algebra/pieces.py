@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array, lax
+
+from mlmm_jax.runtime.devices import on_cpu
 
 # The numbers in one piece of the widest array. Its few temporaries then fit a 1 MB cache.
 _PIECE = 12_000
@@ -39,7 +40,7 @@ class Piece(NamedTuple):
 
 def piece_length(length: int, width: int) -> int:
     """A divisor of `length` that suits arrays with `width` numbers at each place."""
-    numbers = _PIECE if jax.default_backend() == "cpu" else _ACCELERATOR_PIECE
+    numbers = _PIECE if on_cpu() else _ACCELERATOR_PIECE
     most = max(numbers // width, _SHORTEST)
     if length < _FEWEST * most:
         return length

@@ -90,11 +90,11 @@ class Fit:
 
     @cached_property
     def _modes(self) -> np.ndarray:
-        return random.unit_modes(self._solution)
+        return random.subgroup_modes(self._solution)
 
     @cached_property
     def _deviations(self) -> np.ndarray:
-        return random.unit_deviations(self._solution)
+        return random.subgroup_deviations(self._solution)
 
     @cached_property
     def _by_ml(self) -> "Fit":

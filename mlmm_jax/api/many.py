@@ -14,7 +14,7 @@ from mlmm_jax.api.fit import Fit
 from mlmm_jax.design import arguments
 from mlmm_jax.design.parts import Design
 from mlmm_jax.inference.solution import to_params
-from mlmm_jax.likelihood.scales import Units
+from mlmm_jax.likelihood.scales import Scales
 from mlmm_jax.optimize import status
 from mlmm_jax.results import labels
 
@@ -136,7 +136,7 @@ class Fits:
         def values(part: Part) -> np.ndarray:
             count, optima = len(part.places), part.optima
             transforms = np.broadcast_to(part.random_transform, optima.point.basis.shape)
-            both = Units(transforms, optima.weight_scale), optima.point
+            both = Scales(transforms, optima.weight_scale), optima.point
             each = (jax.tree.map(lambda x, at=at: x[at], both) for at in range(count))
             return np.array([to_params(part.design.structure, *pair) for pair in each])
 

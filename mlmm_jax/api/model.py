@@ -12,6 +12,7 @@ import pandas as pd
 from mlmm_jax._errors import check_choice, check_count
 from mlmm_jax.api.fit import Fit
 from mlmm_jax.api.many import Fits, fits_on_one_design
+from mlmm_jax.arrays import Rows, Structure, is_traced
 from mlmm_jax.data.frames import read_columns
 from mlmm_jax.data.read import frame_for
 from mlmm_jax.data.table import Table
@@ -24,16 +25,18 @@ from mlmm_jax.formula.terms import Formula, parse_formulas
 from mlmm_jax.inference import estimate as inference
 from mlmm_jax.inference.estimate import Estimate
 from mlmm_jax.inference.solution import deviance_at, to_params, to_point
-from mlmm_jax.likelihood.scales import units_of
+from mlmm_jax.likelihood.scales import scales_of
 from mlmm_jax.likelihood.statistics import reduce_rows
 from mlmm_jax.results import fitting, labels, prediction, resampling, vectors
-from mlmm_jax.runtime.programs import has_64_bits, is_traced, program
+from mlmm_jax.runtime.programs import has_64_bits, program
 
 _estimate = program(inference.estimate, static=2)
 
 
 @program
-def _deviance(structure: Any, rows: Any, group_weights: Any, params: Any) -> jax.Array:
+def _deviance(
+    structure: Structure, rows: Rows, group_weights: jax.Array | None, params: jax.Array
+) -> jax.Array:
     return deviance_at(structure, reduce_rows(structure, rows, group_weights), params)
 
 
@@ -158,7 +161,7 @@ class Model:
             point = fitting.random_starts(design, 1, seed)[0]
         else:
             point = fitting.moment_start(design)
-        return to_params(design.structure, units_of(design.rows), point)
+        return to_params(design.structure, scales_of(design.rows), point)
 
     def pack(self, random_covariance: Any, sigma: Any, residual_correlation: Any = None) -> Any:
         """The parameter vector of given covariances, in the user's units.
@@ -286,7 +289,7 @@ class Model:
             beta, "beta", design.structure.fixed_size, "one for each fixed effect"
         )
         point = to_point(
-            design.structure, units_of(design.rows), arguments.params_of(design, params)
+            design.structure, scales_of(design.rows), arguments.params_of(design, params)
         )
         whitened = np.linalg.solve(design.rows.fixed_transform, beta)
         return resampling.simulate(design, point, whitened, count, arguments.seed_of(seed))

@@ -18,7 +18,7 @@ from mlmm_jax.design.options import RANDOM, RESIDUAL, Options
 from mlmm_jax.formula.terms import parse_formulas
 from mlmm_jax.inference.hypothesis import METHODS
 from mlmm_jax.optimize.solve import MAX_ITERATIONS
-from mlmm_jax.report.plain import as_record
+from mlmm_jax.report.plain import as_plain
 from mlmm_jax.storage.write import to_csv, write_whole
 
 _DEMO = ["log(bili) ~ day + sex + (day | id)", "albumin ~ day + age + (day | id)"]
@@ -134,7 +134,7 @@ def _fit(given: argparse.Namespace) -> int:
         buffer = io.BytesIO()
         fit.plot.residuals().savefig(buffer, format=picture, dpi=130)
         write_whole(given.plot, buffer.getvalue())
-    print(json.dumps(as_record(fit, given.df), indent=2) if given.json else fit.summary(given.df))
+    print(json.dumps(as_plain(fit, given.df), indent=2) if given.json else fit.summary(given.df))
     return 0 if fit.converged else _NOT_CONVERGED
 
 

@@ -2,22 +2,19 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import ModelError, check_count
-from mlmm_jax.arrays import Rows
-from mlmm_jax.design.build import with_a_cell_per_row
+from mlmm_jax.arrays import Rows, is_traced, namespace
+from mlmm_jax.design.build import with_a_pattern_per_row
 from mlmm_jax.design.parts import Design, RandomFactor
-from mlmm_jax.runtime.programs import is_traced, require_precision
 
 
 def as_array(value: Any, name: str, shapes: dict[str, tuple[int, ...]]) -> Any:
     """Floats of one of the shapes, where -1 stands for any positive length."""
-    require_precision(value)
     try:
-        array = (jnp if is_traced(value) else np).asarray(value, dtype=float)
+        array = namespace(value).asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise ModelError(f"{name} must be an array of numbers.") from None
     for shape in shapes.values():
@@ -55,7 +52,8 @@ def _weights(value: Any, name: str, shapes: dict[str, tuple[int, ...]], used: An
         weights = weights[:, None]
     if is_traced(weights):
         # A trace cannot raise, so a negative weight spoils the result instead.
-        return jnp.where(used, jnp.where(weights < 0, np.nan, weights), 0.0)
+        space = namespace(weights)
+        return space.where(used, space.where(weights < 0, np.nan, weights), 0.0)
     weights = np.where(used, weights, 0.0)
     if not (np.isfinite(weights) & (weights >= 0)).all():
         raise ModelError(f"{name} must be finite and not negative.")
@@ -67,7 +65,7 @@ def rows_with(design: Design, y: Any, weights: Any) -> Rows:
     rows, shape = design.rows, (len(design.table), len(design.names))
     if weights is not None:
         if design.structure.correlated and np.ndim(weights) == 2:
-            rows = with_a_cell_per_row(design)
+            rows = with_a_pattern_per_row(design)
         used = ~np.isnan(design.spread(rows.weights))
         checked = _weights(weights, "weights", {"(rows,)": shape[:1], "(rows, d)": shape}, used)
         rows = rows._replace(weights=design.gather(checked) * (rows.weights > 0))
@@ -97,4 +95,4 @@ def group_weights_of(design: Design, value: Any) -> Any:
     count = len(factor.grouping)
     weights = _weights(value, "group_weights", {f"one for each {factor.name}": (count,)})
     rest = np.ones(len(design.rows.layout.present[-1]) - count)
-    return (jnp if is_traced(weights) else np).concatenate([weights, rest])
+    return namespace(weights).concatenate([weights, rest])

@@ -42,7 +42,7 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
     _limits.check(sum(sizes), _limits.RANDOM_EFFECTS, "random effects per row", "Use fewer terms.")
     codes = [select(draft.codes, position) for draft in drafts]
     counts = [len(draft.grouping) for draft in drafts]
-    order, crossed = layout.elimination_order(codes, counts, sizes)
+    order, codes, crossed = layout.elimination_order(codes, counts, sizes)
     starts = np.cumsum([0, *(sizes[at] for at in order)])
     placed = [
         place(draft, responses, int(starts[order.index(at)]), order.index(at))
@@ -73,7 +73,7 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
     pattern = missing_pattern(weights[: len(position)]) if structure.correlated else position
     indexed = layout.lay_out(
         structure,
-        [codes[at] for at in order],
+        codes,
         [counts[at] for at in order],
         [factors[at].name for at in order],
         select(stratum, position),
@@ -117,12 +117,13 @@ def _fill(
     return columns, y, offset, weights, random_transform, fixed_transform
 
 
-def with_a_cell_per_row(design: Design) -> Rows:
+def with_a_pattern_per_row(design: Design) -> Rows:
     """Rows whose missing patterns may change, as they do when one response's weight is zero."""
     factors, position = design.eliminated, design.position
+    subgroup = design.rows.layout.row_subgroup[: len(position)]
     indexed = layout.lay_out(
         design.structure,
-        [factor.codes[position] for factor in factors],
+        [each[subgroup] for each in design.rows.layout.membership],
         [len(factor.grouping) for factor in factors],
         [factor.name for factor in factors],
         design.stratum[position],

@@ -149,7 +149,7 @@ def extend(
 ) -> tuple[Structure, Rows, np.ndarray]:
     """The fitted rows, the history, and an empty row in each target's groups.
 
-    Also gives each target's unit.
+    Also gives each target's subgroup.
     """
     fitted = _fitted(design)
     count = targets.shape[1]
@@ -160,17 +160,17 @@ def extend(
     weights = np.concatenate([part.weights for part in parts])
     counts = [len(x.grouping) + len(added) for x, added in zip(design.eliminated, new, strict=True)]
     # New rows can cross factors that were nested, as when a pupil changes school.
-    crossed = design.structure.crossed or layout.nest(list(codes), counts) is None
-    structure = replace(design.structure, crossed=crossed)
+    nested = None if design.structure.crossed else layout.nest(list(codes), counts)
+    structure = replace(design.structure, crossed=nested is None)
     indexed = layout.lay_out(
         structure,
-        list(codes),
+        nested or list(codes),
         counts,
         [factor.name for factor in design.eliminated],
         np.concatenate([part.stratum for part in parts]),
         missing_pattern(weights),
     )
-    length = len(indexed.record)
+    length = len(indexed.row_bin)
     rows = design.rows._replace(
         columns=padding.pad(np.hstack([part.encoded.columns for part in parts]), length, axis=1),
         y=padding.pad(np.concatenate([part.y for part in parts]), length),
@@ -178,4 +178,4 @@ def extend(
         weights=padding.pad(weights, length),
         layout=indexed,
     )
-    return structure, rows, indexed.row_unit[len(weights) - count : len(weights)]
+    return structure, rows, indexed.row_subgroup[len(weights) - count : len(weights)]

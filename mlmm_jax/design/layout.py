@@ -44,12 +44,14 @@ def nest(codes: list[np.ndarray], counts: list[int]) -> list[np.ndarray] | None:
 
 def elimination_order(
     codes: list[np.ndarray], counts: list[int], sizes: list[int]
-) -> tuple[list[int], bool]:
-    """The order in which to eliminate the factors, and whether they are crossed."""
+) -> tuple[list[int], list[np.ndarray], bool]:
+    """The order in which to eliminate the factors, their codes for `lay_out`, and if they cross."""
     order = sorted(range(len(codes)), key=lambda at: -counts[at])
-    if len(codes) == 1 or nest([codes[at] for at in order], [counts[at] for at in order]):
-        return order, False
-    return sorted(order, key=lambda at: -counts[at] * sizes[at]), True
+    nested = nest([codes[at] for at in order], [counts[at] for at in order])
+    if nested is not None:
+        return order, nested, False
+    order.sort(key=lambda at: -counts[at] * sizes[at])
+    return order, [codes[at] for at in order], True
 
 
 def lay_out(
@@ -58,67 +60,70 @@ def lay_out(
     counts: list[int],
     names: list[str],
     stratum: np.ndarray,
-    pattern: np.ndarray,
+    missing: np.ndarray,
 ) -> Layout:
-    """Index rows by their groups (in the order of elimination), stratum and missing pattern."""
-    nested = None if structure.crossed else nest(codes, counts)
+    """Index rows by their groups (in the order of elimination), stratum and missing pattern.
+
+    Unless the factors cross, the codes must have been through `nest`.
+    """
+    nested = None if structure.crossed else codes
     if nested is None:
         totals = counts
         codes = [np.maximum(each, 0) for each in codes]
-        unit, example = combine(codes)
-        unit_group = [each[example] for each in codes]
+        subgroup, example = combine(codes)
+        membership = [each[example] for each in codes]
         # Dense work is cubic in the groups, so those factors are padded only a little.
         sizes = [padded_size(counts[0]), *(-(-each // 16) * 16 for each in counts[1:])]
-        units = closely_padded(len(example))
+        subgroups = closely_padded(len(example))
         parents = []
     else:
-        unit = nested[0]
+        subgroup = nested[0]
         totals = [max(n, int(each.max()) + 1) for n, each in zip(counts, nested, strict=True)]
         sizes = [padded_size(total) for total in totals]
-        units = sizes[0]
+        subgroups = sizes[0]
         parents = [
             _lookup(*pair, size) for pair, size in zip(pairwise(nested), sizes, strict=False)
         ]
-        unit_group = [np.arange(units)]
+        membership = [np.arange(subgroups)]
         for parent in parents:
-            unit_group.append(parent[unit_group[-1]])
+            membership.append(parent[membership[-1]])
 
-    record, record_unit = unit, np.arange(units)
-    record_cell, cell_stratum = np.zeros(units, dtype=int), np.zeros(1, dtype=int)
-    if structure.shape_size:
-        cell, example = combine([stratum, pattern] if structure.correlated else [stratum])
+    row_bin, bin_subgroup = subgroup, np.arange(subgroups)
+    bin_pattern, pattern_stratum = np.zeros(subgroups, dtype=int), np.zeros(1, dtype=int)
+    if structure.relative_size:
+        pattern, example = combine([stratum, missing] if structure.correlated else [stratum])
         if len(example) > 1:
-            cells = -(-len(example) // 4) * 4 if len(example) < 32 else padded_size(len(example))
-            cell_stratum = pad(stratum[example], cells)
-            record, example = combine([unit, cell])
-            records = padded_size(len(example))
-            record_unit, record_cell = pad(unit[example], records), pad(cell[example], records)
+            patterns = -(-len(example) // 4) * 4 if len(example) < 32 else padded_size(len(example))
+            pattern_stratum = pad(stratum[example], patterns)
+            row_bin, example = combine([subgroup, pattern])
+            bins = padded_size(len(example))
+            bin_subgroup, bin_pattern = pad(subgroup[example], bins), pad(pattern[example], bins)
 
     width = len(structure.owner)
-    held = _PRODUCT_COPIES * 8.0 * max(units, len(record_unit)) * structure.random_size * width
+    held = _PRODUCT_COPIES * 8.0 * max(subgroups, len(bin_subgroup)) * structure.random_size * width
     if nested:
         held += _TANGENT_COPIES * 8.0 * _tangent_size(structure, sizes)
     _limits.check_memory(held, f"The cause is the {counts[0]:,} groups of {names[0]!r}.")
     return Layout(
-        record=pad(record, padded_rows(len(record))),
-        record_unit=record_unit.astype(np.int32),
-        record_cell=record_cell.astype(np.int32),
-        cell_stratum=cell_stratum.astype(np.int32),
-        unit_group=tuple(pad(each, units) for each in unit_group),
+        row_bin=pad(row_bin, padded_rows(len(row_bin))),
+        bin_subgroup=bin_subgroup.astype(np.int32),
+        bin_pattern=bin_pattern.astype(np.int32),
+        pattern_stratum=pattern_stratum.astype(np.int32),
+        membership=tuple(pad(each, subgroups) for each in membership),
         present=tuple(pad(np.ones(n), size) for n, size in zip(counts, sizes, strict=True)),
         parent=tuple(parents),
-        links=None if nested else find_links(structure, unit_group, counts, names, units, held),
-        filled=np.array([len(unit), *totals], dtype=np.int32),
+        links=None if nested else find_links(structure, membership, counts, names, subgroups, held),
+        filled=np.array([len(subgroup), *totals], dtype=np.int32),
     )
 
 
 def _tangent_size(structure: Structure, sizes: list[int]) -> float:
     """The numbers in all levels' derivatives in the parameters of the levels inside them."""
-    side, total = 1 + structure.reml * structure.fixed_size, 0.0
+    xy, total = 1 + structure.reml * structure.fixed_size, 0.0
     for span, groups in zip(structure.factors, sizes, strict=True):
-        count = structure.shape_size + np.count_nonzero(structure.entries[0] < span.start)
+        count = structure.relative_size + np.count_nonzero(structure.entries[0] < span.start)
         columns = structure.random_size - span.start
-        total += float(groups) * count * (columns + side) * columns
+        total += float(groups) * count * (columns + xy) * columns
     return total
 
 

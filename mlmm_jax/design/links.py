@@ -16,10 +16,10 @@ _DENSE_COPIES = 14
 
 def find_links(
     structure: Structure,
-    unit_group: list[np.ndarray],
+    membership: list[np.ndarray],
     counts: list[int],
     names: list[str],
-    units: int,
+    subgroups: int,
     held: float,
 ) -> Links:
     """`held` is the memory that the rest of the model needs."""
@@ -32,8 +32,8 @@ def find_links(
     held += _DENSE_COPIES * 8.0 * sum(effects) ** 2
     _limits.check_memory(held, cause)
 
-    level = np.repeat(unit_group[1:], structure.factor_sizes[1:], axis=0)
-    column, group = np.broadcast_arrays(np.arange(len(level))[:, None], unit_group[0])
+    level = np.repeat(membership[1:], structure.factor_sizes[1:], axis=0)
+    column, group = np.broadcast_arrays(np.arange(len(level))[:, None], membership[0])
     link, example = combine([group.ravel(), column.ravel(), level.ravel()])
     size = closely_padded(len(example) + 1)
     group, column, levels = (
@@ -53,4 +53,6 @@ def find_links(
         second = np.arange(total) + np.repeat(shift, partners)
         both = [pad(each, pieces * length).reshape(pieces, length) for each in (first, second)]
         pairs = np.stack(both, axis=1)
-    return Links(pad(link.reshape(level.shape) + 1, units, axis=1), group, column, levels, pairs)
+    return Links(
+        pad(link.reshape(level.shape) + 1, subgroups, axis=1), group, column, levels, pairs
+    )

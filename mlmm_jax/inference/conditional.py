@@ -1,7 +1,7 @@
 """The random effects given the data, and the variance of predictions.
 
-Both are derivatives of the elimination with respect to a unit's cross-products: that of the sum
-of squares gives the unit's conditional modes, and that of the log determinant their covariance
+Both are derivatives of the elimination with respect to a subgroup's cross-products: that of the sum
+of squares gives the subgroup's conditional modes, and that of the log determinant their covariance
 across all factors. So every kernel has them without code of its own.
 """
 
@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from mlmm_jax.algebra import small
 from mlmm_jax.arrays import Structure
-from mlmm_jax.inference.kenward_roger import Adjustment, linear_shape
+from mlmm_jax.inference.kenward_roger import Adjustment, linear_residuals
 from mlmm_jax.likelihood import scales
 from mlmm_jax.likelihood.deviance import eliminate, weigh_at
 from mlmm_jax.likelihood.kernels.elimination import Elimination
@@ -29,7 +29,7 @@ class Targets(NamedTuple):
 
     columns: Any  # (Q + p, n) whitened; Z is zero for groups that are not conditioned on
     unknown: Any  # (Q, n) Z for the groups whose whole variance counts
-    unit: Any  # (n,)
+    subgroup: Any  # (n,)
     noise: Any  # (n, d) the residual variance in units of its stratum's σ², or zero
     stratum: Any  # (n,)
 
@@ -39,12 +39,12 @@ def _slope(
     statistics: Statistics,
     point: Point,
     of: Callable[[Elimination], Array],
-    shape: Array | None = None,
+    relative: Array | None = None,
 ) -> Array:
     weighted = (
         weigh_at(structure, statistics, point)
-        if shape is None
-        else weigh(structure, statistics, shape)
+        if relative is None
+        else weigh(structure, statistics, relative)
     )
 
     def function(products: Array) -> Array:
@@ -55,7 +55,7 @@ def _slope(
 
 @program
 def modes(structure: Structure, statistics: Statistics, point: Point, beta: Array) -> Array:
-    """(Q, units) whitened effects, given whitened fixed effects."""
+    """(Q, subgroups) whitened effects, given whitened fixed effects."""
     inverse_sigma = jnp.exp(-point.residual[: structure.responses])
     left = (statistics.least_squares - beta) / scales.fixed_scale(structure, point)
     contrast = jnp.concatenate([left, inverse_sigma])
@@ -65,7 +65,7 @@ def modes(structure: Structure, statistics: Statistics, point: Point, beta: Arra
 
 @program
 def variances(structure: Structure, statistics: Statistics, point: Point) -> Array:
-    """(Q, units) conditional variances for the user's columns, with β taken as known."""
+    """(Q, subgroups) conditional variances for the user's columns, with β taken as known."""
     slope = _slope(structure, statistics, point, lambda found: found.log_determinant)
     sigma = jnp.exp(point.residual[np.array(structure.random_owner), None])
     turn = statistics.random_transform * sigma
@@ -86,22 +86,22 @@ def prediction_variance(
     owner = structure.owner[:-count]
     own, same = np.equal.outer(owner, range(count)).astype(float), owner[:, None] == owner
     z, x = targets.columns[:size], targets.columns[size:]
-    shape_at, scale = linear_shape(structure, point), scales.fixed_scale(structure, point)
+    relative_at, scale = linear_residuals(structure, point), scales.fixed_scale(structure, point)
 
     def variance(step: Array, vcov: Array) -> Array:
-        moved, shape = shift(structure, point, step), shape_at(step)
-        relative = vcov / scale / scale[:, None]
+        moved, relative = shift(structure, point, step), relative_at(step)
+        scaled = vcov / scale / scale[:, None]
 
         def uncertainty(found: Elimination) -> Array:
-            return found.log_determinant + (relative * found.schur[:fixed, :fixed]).sum()
+            return found.log_determinant + (scaled * found.schur[:fixed, :fixed]).sum()
 
-        slope = _slope(structure, statistics, moved, uncertainty, shape)[:-count]
-        slope = small.pick(slope * same[:, :size, None], targets.unit)
+        slope = _slope(structure, statistics, moved, uncertainty, relative)[:-count]
+        slope = small.pick(slope * same[:, :size, None], targets.subgroup)
         prior = moved.basis @ moved.covariance @ moved.basis.T * same[:size, :size]
         random = z * (slope * targets.columns[:, None]).sum(0)
         random += targets.unknown * (prior @ targets.unknown)
-        by_column = jnp.concatenate([random, x * (relative * same[size:, size:] @ x)])
-        noise = targets.noise * jnp.diagonal(shape)[targets.stratum]
+        by_column = jnp.concatenate([random, x * (scaled * same[size:, size:] @ x)])
+        noise = targets.noise * jnp.diagonal(relative)[targets.stratum]
         return (by_column.T @ own + noise) * jnp.exp(2 * point.residual[:count])
 
     def along(way: Adjustment) -> tuple[Array, Array, Array]:

@@ -60,14 +60,14 @@ class Estimate:
 def estimate_at(
     structure: Structure, naming: Naming, statistics: Statistics, optimum: Optimum, step: Array
 ) -> Estimate:
-    """The estimates as a function of the data and of a chart step from the optimum."""
-    point, scales = move(structure, optimum.point, step), scales.units_of(statistics)
+    """The estimates as a function of the data and of a Cholesky step from the optimum."""
+    point, sizes = move(structure, optimum.point, step), scales.scales_of(statistics)
     found = evaluate(structure, statistics, point)
     beta, vcov = scales.whitened_effects(structure, statistics, point, found)
-    random, sigma, correlation = scales.covariances(structure, scales, point)
+    random, sigma, correlation = scales.covariances(structure, sizes, point)
     transform = statistics.fixed_transform
     return Estimate(
-        params=scales.to_params(structure, scales, optimum.point, step),
+        params=scales.to_params(structure, sizes, optimum.point, step),
         beta=transform @ beta,
         vcov=transform @ vcov @ transform.T,
         random_covariance={name: random[np.ix_(places, places)] for name, places in naming},

@@ -63,8 +63,8 @@ def f_test(reference: Reference, rows: np.ndarray) -> tuple[float, int, float, f
     if not len(rows) or not np.isfinite(reference.vcov).all():
         return np.nan, len(rows), np.nan, np.nan
     # Independent combinations of unit variance, along the eigenvectors of the rows' covariance.
-    unit = np.sqrt(np.diagonal(reference.vcov))
-    root = np.linalg.cholesky(reference.vcov / unit / unit[:, None]) * unit[:, None]
+    scale = np.sqrt(np.diagonal(reference.vcov))
+    root = np.linalg.cholesky(reference.vcov / scale / scale[:, None]) * scale[:, None]
     spread = rows @ root
     rank = int(np.linalg.matrix_rank(spread / np.hypot.reduce(spread, axis=1)[:, None], 1e-10))
     rows = np.linalg.solve(root.T, np.linalg.svd(spread, full_matrices=False).Vh[:rank].T).T

@@ -11,6 +11,6 @@ def inverse_root(information: np.ndarray) -> np.ndarray:
     if not np.isfinite(information).all():
         return np.full_like(information, np.nan)
     diagonal = np.abs(np.diagonal(information))
-    unit = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-    values, vectors = np.linalg.eigh(information * unit * unit[:, None])
-    return (vectors * np.where(values > _FLAT, values, np.inf) ** -0.5).T * unit
+    scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+    values, vectors = np.linalg.eigh(information * scale * scale[:, None])
+    return (vectors * np.where(values > _FLAT, values, np.inf) ** -0.5).T * scale

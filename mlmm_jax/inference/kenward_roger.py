@@ -29,17 +29,19 @@ class Adjustment(NamedTuple):
     bends: Any
 
 
-def linear_shape(structure: Structure, point: Point) -> Callable[[Array], Array]:
+def linear_residuals(structure: Structure, point: Point) -> Callable[[Array], Array]:
     """The residual covariance, relative to the point's σ, as a linear function of a step."""
     count = len(structure.entries[0])
 
-    def shape(change: Array) -> Array:
+    def relative(change: Array) -> Array:
         scale = jnp.exp(change[: structure.responses, None])
         return (
-            parameters.residual_shape(structure, point.residual + change) * scale * scale[:, None]
+            parameters.relative_covariance(structure, point.residual + change)
+            * scale
+            * scale[:, None]
         )
 
-    fitted, linear = jax.linearize(shape, jnp.zeros(structure.size - count))
+    fitted, linear = jax.linearize(relative, jnp.zeros(structure.size - count))
     return lambda step: fitted + linear(step[count:])
 
 
@@ -48,11 +50,11 @@ def _second_order(
     structure: Structure, statistics: Statistics, point: Point, directions: Array
 ) -> Any:
     """Along each direction: a row of the determinants' Hessian, and Φ's first two derivatives."""
-    shape, zero = linear_shape(structure, point), jnp.zeros(structure.size)
+    relative, zero = linear_residuals(structure, point), jnp.zeros(structure.size)
     scale = scales.fixed_scale(structure, point)
 
     def at(step: Array) -> tuple[Array, Array]:
-        weighted = weigh(structure, statistics, shape(step))
+        weighted = weigh(structure, statistics, relative(step))
         elimination = eliminate(structure, statistics, weighted, shift(structure, point, step))
         found = profile(
             structure, statistics, point, elimination.log_determinant, elimination.schur
@@ -85,8 +87,8 @@ def scale_and_df(slopes: np.ndarray) -> tuple[float, float]:
         return 1.0, 2 * rank / squares
     spread = (traces + 6 * squares) / (2 * rank)
     balance = ((rank + 1) * traces - (rank + 4) * squares) / ((rank + 2) * squares)
-    unit = spread / (3 * rank + 2 * (1 - balance))
+    share = spread / (3 * rank + 2 * (1 - balance))
     inverse_mean = 1 - squares / rank
-    ratio = (inverse_mean / (1 - (rank - balance) * unit)) ** 2 * (1 + balance * unit)
-    df = 4 + (rank + 2) / (ratio / (1 - (rank + 2 - balance) * unit) - 1)
+    ratio = (inverse_mean / (1 - (rank - balance) * share)) ** 2 * (1 + balance * share)
+    df = 4 + (rank + 2) / (ratio / (1 - (rank + 2 - balance) * share) - 1)
     return df * inverse_mean / (df - 2), df

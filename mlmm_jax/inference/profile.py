@@ -2,7 +2,7 @@
 
 A quadratic penalty pulls one quantity towards a target. Wherever the penalised optimum lands, it
 is the best point with that value of the quantity, so it lies exactly on the profile. The penalty
-goes through the same Newton loop as a fit, and so limits at 0 and ±1 need no special chart.
+goes through the same Newton loop as a fit, and so limits at 0 and ±1 need no special coordinates.
 """
 
 from collections.abc import Callable
@@ -50,7 +50,7 @@ class _Failure(Exception):
 def _quantity(
     structure: Structure, statistics: Statistics, point: Point, penalty: Penalty
 ) -> Array:
-    matrix = joined(scales.covariances(structure, scales.units_of(statistics), point))
+    matrix = joined(scales.covariances(structure, scales.scales_of(statistics), point))
     first, second = penalty.first, penalty.second
     product = jnp.where(first == second, 1.0, matrix[first, first] * matrix[second, second])
     deviation = jnp.arcsinh(matrix[first, first] / penalty.knee) / 2
@@ -130,13 +130,13 @@ def fixed_limits(solution: Solution, index: int, level: float) -> list[float]:
     row, response = solution.rows.fixed_transform[index], structure.fixed_owner[index]
     estimate, error = row @ optimum.beta, np.sqrt(row @ optimum.vcov @ row)
     sigma = np.exp(optimum.point.residual[response])
-    cell = np.arange(statistics.totals.shape[2]) == np.argmax(statistics.observed[response])
+    pattern = np.arange(statistics.totals.shape[2]) == np.argmax(statistics.observed[response])
 
     def problem(distance: float) -> tuple[Statistics, Penalty]:
         values = np.zeros(structure.responses)
         values[response] = row @ (optimum.beta - statistics.least_squares) + distance
         observation = np.concatenate([row, values]) * sigma / error
-        extra = _PINNED * np.outer(observation, observation)[:, :, None] * cell
+        extra = _PINNED * np.outer(observation, observation)[:, :, None] * pattern
         return statistics._replace(totals=statistics.totals + extra), _penalty(0, 0, 1, 0, 0)
 
     return [estimate + _limit(solution, level, problem, side * error)[0] for side in (-1, 1)]

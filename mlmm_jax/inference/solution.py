@@ -13,7 +13,7 @@ from mlmm_jax.arrays import Rows, Structure
 from mlmm_jax.inference import kenward_roger
 from mlmm_jax.inference.information import inverse_root
 from mlmm_jax.likelihood import scales
-from mlmm_jax.likelihood.derivatives.assemble import along_each, differentiate, in_chart
+from mlmm_jax.likelihood.derivatives.assemble import along_each, differentiate, in_cholesky
 from mlmm_jax.likelihood.deviance import eliminate, evaluate, profile, weigh_at
 from mlmm_jax.likelihood.kernels.elimination import Elimination
 from mlmm_jax.likelihood.point import Point, move
@@ -27,8 +27,8 @@ to_point = program(scales.to_point)
 
 
 @program
-def _chart_hessian(structure: Structure, statistics: Statistics, point: Point) -> Array:
-    return in_chart(structure, point, differentiate(structure, statistics, point))[1]
+def _cholesky_hessian(structure: Structure, statistics: Statistics, point: Point) -> Array:
+    return in_cholesky(structure, point, differentiate(structure, statistics, point))[1]
 
 
 @program
@@ -38,27 +38,29 @@ def _slopes(structure: Structure, statistics: Statistics, point: Point, directio
         return eliminate(structure, statistics, weighted, point)
 
     here, count = eliminated(point.residual), structure.responses
-    in_shape = jnp.zeros((0, *here.schur.shape))
-    if structure.shape_size:
+    in_residual = jnp.zeros((0, *here.schur.shape))
+    if structure.relative_size:
         ways = np.eye(len(point.residual))[count:]
-        _, in_shape = along_each(lambda at: eliminated(at).schur, point.residual, ways)
+        _, in_residual = along_each(lambda at: eliminated(at).schur, point.residual, ways)
 
     def at(step: Array) -> tuple[Array, scales.Covariances]:
         # To first order, a change E in the covariance lowers the Schur complement by Σ UᵀE U.
         moved = move(structure, point, step)
         change = moved.covariance - point.covariance
-        schur = here.schur + jnp.tensordot((moved.residual - point.residual)[count:], in_shape, 1)
+        schur = here.schur + jnp.tensordot(
+            (moved.residual - point.residual)[count:], in_residual, 1
+        )
         for span, scores in zip(structure.factors, here.scores, strict=True):
             schur -= small.inner(scores, small.left_multiply(change[span, span], scores))
         found = profile(structure, statistics, moved, here.log_determinant, schur)
         _, vcov = scales.whitened_effects(structure, statistics, moved, found)
-        return vcov, scales.covariances(structure, scales.units_of(statistics), moved)
+        return vcov, scales.covariances(structure, scales.scales_of(statistics), moved)
 
     return along_each(at, jnp.zeros(structure.size), directions)[1]
 
 
 def deviance_at(structure: Structure, statistics: Statistics, params: Array) -> Array:
-    point = scales.to_point(structure, scales.units_of(statistics), params)
+    point = scales.to_point(structure, scales.scales_of(statistics), params)
     return evaluate(structure, statistics, point).value
 
 
@@ -75,7 +77,7 @@ class Solution:
     def __init__(self, structure: Structure, rows: Rows, optimum: Optimum) -> None:
         self.structure, self.rows = structure, rows
         self.optimum: Any = optimum
-        self.units = scales.Units(rows.random_transform, optimum.weight_scale)
+        self.scales = scales.Scales(rows.random_transform, optimum.weight_scale)
 
     @cached_property
     def statistics(self) -> Statistics:
@@ -83,7 +85,7 @@ class Solution:
 
     @cached_property
     def params(self) -> np.ndarray:
-        return to_params(self.structure, self.units, self.optimum.point)
+        return to_params(self.structure, self.scales, self.optimum.point)
 
     @cached_property
     def params_hessian(self) -> np.ndarray:
@@ -96,10 +98,10 @@ class Solution:
 
     @cached_property
     def directions(self) -> np.ndarray:
-        """Independent chart steps, each one standard error long, that keep the rank fixed."""
+        """Independent Cholesky steps, each one standard error long, that keep the rank fixed."""
         hessian = self.optimum.hessian
         if hessian is None:
-            hessian = _chart_hessian(self.structure, self.statistics, self.optimum.point)
+            hessian = _cholesky_hessian(self.structure, self.statistics, self.optimum.point)
         free = np.ones(self.structure.size, dtype=bool)
         free[: len(self.structure.entries[1])] = self.inside[self.structure.entries[1]]
         return inverse_root(np.where(free & free[:, None], hessian / 2, 0.0))

@@ -35,8 +35,12 @@ class Slopes(NamedTuple):
 
 
 def weigh_at(structure: Structure, statistics: Statistics, point: Point) -> Weighted:
-    shape = parameters.residual_shape(structure, point.residual) if structure.shape_size else None
-    return weigh(structure, statistics, shape)
+    relative = (
+        parameters.relative_covariance(structure, point.residual)
+        if structure.relative_size
+        else None
+    )
+    return weigh(structure, statistics, relative)
 
 
 def eliminate(
@@ -67,10 +71,10 @@ def profile(
     return Profile(value, determinants, -swept[:fixed, :fixed], contrast, squares)
 
 
-def columns_read(structure: Structure, found: Profile, side: Array) -> list[Array]:
+def columns_read(structure: Structure, found: Profile, xy: Array) -> list[Array]:
     """Of a stack over [X y], what the deviance reads: the residual's column, and X under REML."""
-    fixed = [side[: structure.fixed_size]] if structure.reml and structure.fixed_size else []
-    return [small.right_multiply(side, found.contrast.sum(1))[None], *fixed]
+    fixed = [xy[: structure.fixed_size]] if structure.reml and structure.fixed_size else []
+    return [small.right_multiply(xy, found.contrast.sum(1))[None], *fixed]
 
 
 def evaluate(structure: Structure, statistics: Statistics, point: Point) -> Profile:

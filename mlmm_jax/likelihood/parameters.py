@@ -102,7 +102,7 @@ def residual_correlation(structure: Structure, residual: Array) -> Array:
     return factor @ factor.T
 
 
-def residual_shape(structure: Structure, residual: Array) -> Array:
+def relative_covariance(structure: Structure, residual: Array) -> Array:
     """Each stratum's residual covariance relative to the first σs, as (d, d, strata)."""
     ratios = jnp.exp(log_ratios(structure, residual))
     return residual_correlation(structure, residual)[:, :, None] * ratios[:, None] * ratios

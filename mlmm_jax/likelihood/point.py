@@ -3,7 +3,7 @@
 Everything here is in whitened columns and relative to σ². Two sets of coordinates surround a
 point, each with one number per free entry of the covariance and then the residual parameters.
 *Linear* coordinates add to the covariance; the kernels are analytic in them, also where it is
-singular. *Chart* coordinates add to its Cholesky factor, so they never leave the valid set.
+singular. *Cholesky* coordinates add to its Cholesky factor, so they never leave the valid set.
 """
 
 from collections.abc import Callable
@@ -62,14 +62,14 @@ def shift(structure: Structure, point: Point, step: Array) -> Point:
 
 
 def move(structure: Structure, point: Point, step: Array) -> Point:
-    """Move in chart coordinates."""
+    """Move in Cholesky coordinates."""
     factor = roots(point) * np.eye(structure.random_size) + lower_matrix(structure, step)
     residual = point.residual + step[len(structure.entries[0]) :]
     return Point(point.basis, factor @ factor.T, residual)
 
 
 def free_coordinates(structure: Structure, point: Point) -> Array:
-    """Which chart coordinates keep the covariance's rank."""
+    """Which Cholesky coordinates keep the covariance's rank."""
     inside = jnp.diagonal(point.covariance)[structure.entries[1]] > 0
     return jnp.concatenate([inside, np.ones(len(point.residual), dtype=bool)])
 

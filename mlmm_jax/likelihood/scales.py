@@ -17,7 +17,7 @@ from mlmm_jax.likelihood.statistics import Statistics
 SMALLEST_ROOT = 1e-9
 
 
-class Units(NamedTuple):
+class Scales(NamedTuple):
     """What separates whitened, relative covariances from the user's."""
 
     transform: Array | np.ndarray  # (Q, Q)
@@ -30,42 +30,44 @@ class Covariances(NamedTuple):
     residual_correlation: Array  # (d, d)
 
 
-def units_of(data: Statistics | Rows) -> Units:
-    return Units(data.random_transform, data.weight_scale)
+def scales_of(data: Statistics | Rows) -> Scales:
+    return Scales(data.random_transform, data.weight_scale)
 
 
-def _weight_shift(structure: Structure, units: Units) -> tuple[Array, Array]:
-    root = jnp.sqrt(units.weight_scale)
-    shift = jnp.concatenate([jnp.log(root), np.zeros(structure.shape_size)])
+def _weight_shift(structure: Structure, scales: Scales) -> tuple[Array, Array]:
+    root = jnp.sqrt(scales.weight_scale)
+    shift = jnp.concatenate([jnp.log(root), np.zeros(structure.relative_size)])
     return root[np.array(structure.random_owner), None], shift
 
 
-def to_point(structure: Structure, units: Units, params: Array) -> Point:
+def to_point(structure: Structure, scales: Scales, params: Array) -> Point:
     factor, residual = parameters.split_vector(structure, params)
-    root, shift = _weight_shift(structure, units)
-    whitened = solve_triangular(units.transform, factor * root)
+    root, shift = _weight_shift(structure, scales)
+    whitened = solve_triangular(scales.transform, factor * root)
     return from_factor(structure, whitened, residual - shift)
 
 
-def to_params(structure: Structure, units: Units, point: Point, step: Array | None = None) -> Array:
-    """The parameter vector of a point, or of a chart step from it."""
+def to_params(
+    structure: Structure, scales: Scales, point: Point, step: Array | None = None
+) -> Array:
+    """The parameter vector of a point, or of a Cholesky step from it."""
     factor, residual = jnp.diag(roots(point).clip(SMALLEST_ROOT)), point.residual
     if step is not None:
         factor += lower_matrix(structure, step)
         residual += step[len(structure.entries[0]) :]
-    root, shift = _weight_shift(structure, units)
-    factor = units.transform @ (point.basis @ factor) / root
+    root, shift = _weight_shift(structure, scales)
+    factor = scales.transform @ (point.basis @ factor) / root
     return parameters.join_vector(structure, factor, residual + shift)
 
 
-def covariances(structure: Structure, units: Units, point: Point) -> Covariances:
+def covariances(structure: Structure, scales: Scales, point: Point) -> Covariances:
     sigma = jnp.exp(point.residual[: structure.responses])
-    turn = units.transform @ point.basis * sigma[np.array(structure.random_owner), None]
+    turn = scales.transform @ point.basis * sigma[np.array(structure.random_owner), None]
     random = turn @ point.covariance @ turn.T
     ratios = jnp.exp(parameters.log_ratios(structure, point.residual))
     return Covariances(
         (random + random.T) / 2,
-        (sigma * jnp.sqrt(units.weight_scale))[:, None] * ratios,
+        (sigma * jnp.sqrt(scales.weight_scale))[:, None] * ratios,
         parameters.residual_correlation(structure, point.residual),
     )
 

@@ -24,7 +24,7 @@ def simulate(
     layout, size, count = rows.layout, structure.random_size, structure.responses
     own = np.equal.outer(range(count), structure.owner[:-count]).astype(float)
     mean = rows.offset + ((own[:, size:] * beta) @ rows.columns[size:]).T
-    stratum = layout.cell_stratum[layout.record_cell[layout.record]]
+    stratum = layout.pattern_stratum[layout.bin_pattern[layout.row_bin]]
     ratios = jnp.exp(parameters.log_ratios(structure, point.residual)).T[stratum]
     spread = ratios * jnp.sqrt(weight_scale / jnp.where(rows.weights > 0, rows.weights, 1.0))
     mixing = jnp.linalg.cholesky(parameters.residual_correlation(structure, point.residual))
@@ -42,12 +42,12 @@ def simulate(
                 structure.factors,
                 structure.factor_sizes,
                 layout.present,
-                layout.unit_group,
+                layout.membership,
                 strict=True,
             )
         ]
         random = own[:, :size] @ (
-            small.pick(jnp.concatenate(effects), layout.row_unit) * rows.columns[:size]
+            small.pick(jnp.concatenate(effects), layout.row_subgroup) * rows.columns[:size]
         )
         noise = jax.random.normal(last, mean.shape) @ mixing.T
         return mean + sigma * (random.T + spread * noise)

@@ -11,17 +11,17 @@ from mlmm_jax.algebra import small
 from mlmm_jax.algebra.pieces import Piece, over_pieces
 from mlmm_jax.arrays import Layout, Rows, Structure
 
-# Up to this many cells, a masked matrix product per cell beats adding up outer products.
-_FEW_CELLS = 32
+# Up to this many patterns, a masked matrix product per pattern beats adding up outer products.
+_FEW_PATTERNS = 32
 
 
 class Statistics(NamedTuple):
     """Cross-products of [Z X y], where y has lost its least-squares fit and weights average 1."""
 
-    products: Array  # with Z: (Q + p + d, Q, units), or with several cells (records, entries)
-    totals: Array  # (p + d, p + d, cells): of [X y] with itself
-    counts: Array  # (d, cells) response values, counted by their group weights
-    observed: Array  # (d, cells) whether the cell has the response
+    products: Array  # with Z: (Q + p + d, Q, subgroups), or with several patterns (bins, entries)
+    totals: Array  # (p + d, p + d, patterns): of [X y] with itself
+    counts: Array  # (d, patterns) response values, counted by their group weights
+    observed: Array  # (d, patterns) whether the pattern has the response
     group_weights: tuple[Array, ...] | None  # per factor, (groups,)
     constant: Array  # the part of the deviance that no parameter changes
     least_squares: Array  # (p,) the whitened coefficients taken out of y
@@ -34,7 +34,7 @@ class Statistics(NamedTuple):
 class Weighted(NamedTuple):
     """The cross-products in the metric of one residual covariance."""
 
-    products: Array  # (Q + p + d, Q, units)
+    products: Array  # (Q + p + d, Q, subgroups)
     totals: Array  # (p + d, p + d)
     log_determinant: Array | float
 
@@ -67,13 +67,13 @@ def reduce_rows(
     weight_scale: Any = None,
     differentiable: bool = True,
 ) -> Statistics:
-    """Sum the rows. Cells with zero weight are ignored, whatever they hold.
+    """Sum the rows. Values with zero weight are ignored, whatever they hold.
 
     A `Point` is relative to the weights' scale, so more rows for the same point must be given it.
     Unless the sums must be `differentiable`, the padding of long arrays is skipped.
     """
     layout, size, fixed = rows.layout, structure.random_size, structure.fixed_size
-    owner, cells = structure.owner, len(layout.cell_stratum)
+    owner, patterns = structure.owner, len(layout.pattern_stratum)
     same = owner[size:, None] == owner[size:]
     left, right, _ = _entries(structure)
     extent = len(rows.y), len(left), None if differentiable else layout.filled[0]
@@ -84,11 +84,11 @@ def reduce_rows(
         for parent in reversed(layout.parent):
             by_factor = (by_factor[0][parent], *by_factor)
 
-    by_record = None if by_factor is None else by_factor[0][layout.record_unit]
+    by_bin = None if by_factor is None else by_factor[0][layout.bin_subgroup]
 
     def add_plain(total: Array, piece: Piece) -> Array:
-        side = _weighted_columns(structure, rows, scale, piece)[0][size:]
-        return total + side @ side.T
+        xy = _weighted_columns(structure, rows, scale, piece)[0][size:]
+        return total + xy @ xy.T
 
     # Any coefficients give the same deviance; these keep a large mean out of the sums of squares.
     plain = lax.stop_gradient(over_pieces(add_plain, jnp.zeros(same.shape), *extent))
@@ -99,31 +99,31 @@ def reduce_rows(
         every, used, weights = _weighted_columns(structure, rows, scale, piece)
         columns, y = jnp.split(every, [size + fixed])
         every = jnp.concatenate([columns, y - coefficients.T @ columns[size:]])
-        record, side = piece.take(layout.record, 0), every[size:]
-        multiplier = 1.0 if by_record is None else by_record[record]
+        row_bin, xy = piece.take(layout.row_bin, 0), every[size:]
+        multiplier = 1.0 if by_bin is None else by_bin[row_bin]
         counted = used * multiplier
         # The barrier keeps XLA from transposing the many products in place of the few columns.
         by_row = lax.optimization_barrier(every.T)
-        products = small.add_rows(sums[0], by_row[:, left] * by_row[:, right], record)
+        products = small.add_rows(sums[0], by_row[:, left] * by_row[:, right], row_bin)
         tallies = jnp.stack([counted, used * 1.0])
-        if cells == 1:
-            totals = ((side * multiplier) @ side.T)[:, :, None]
+        if patterns == 1:
+            totals = ((xy * multiplier) @ xy.T)[:, :, None]
             tallies = tallies.sum(2, keepdims=True)
         else:
-            cell = small.pick(jnp.asarray(layout.record_cell), record)
-            totals = _totals_by_cell(side * multiplier, side, cell, cells)
-            tallies = small.add_up(tallies, cell, cells)
+            pattern = small.pick(jnp.asarray(layout.bin_pattern), row_bin)
+            totals = _totals_by_pattern(xy * multiplier, xy, pattern, patterns)
+            tallies = small.add_up(tallies, pattern, patterns)
         constant = (counted * jnp.log(2 * np.pi / weights)).sum()
         return products, sums[1] + totals, sums[2] + tallies, sums[3] + constant
 
-    records = len(layout.record_unit)
-    shapes = [(records, len(left)), (*same.shape, cells), (2, structure.responses, cells), ()]
+    bins = len(layout.bin_subgroup)
+    shapes = [(bins, len(left)), (*same.shape, patterns), (2, structure.responses, patterns), ()]
     empty = tuple(map(jnp.zeros, shapes))
     products, totals, (counts, values), constant = over_pieces(add, empty, *extent)
     if structure.reml:
         constant -= jnp.log(2 * np.pi * jnp.diagonal(rows.fixed_transform) ** 2).sum()
     return Statistics(
-        _expand(structure, products) if cells == 1 else products,
+        _expand(structure, products) if patterns == 1 else products,
         totals if structure.correlated else jnp.where(same[:, :, None], totals, 0.0),
         counts,
         values > 0,
@@ -133,14 +133,14 @@ def reduce_rows(
         scale,
         jnp.asarray(rows.random_transform),
         jnp.asarray(rows.fixed_transform),
-        layout._replace(record=layout.record[:0]),
+        layout._replace(row_bin=layout.row_bin[:0]),
     )
 
 
 def _weighted_columns(
     structure: Structure, rows: Rows, scale: Array, piece: Piece
 ) -> tuple[Array, Array, Array]:
-    """[Z X y] times the root of the weights, with which cells are used and their weights."""
+    """[Z X y] times the root of the weights, with which values are used and their weights."""
     y, offset, weights = (piece.take(each, 0).T for each in (rows.y, rows.offset, rows.weights))
     used = weights != 0
     weights = jnp.where(used, weights / scale[:, None], 1.0)
@@ -149,10 +149,10 @@ def _weighted_columns(
     return columns * root[structure.owner], used, weights
 
 
-def _totals_by_cell(left: Array, right: Array, cell: Array, cells: int) -> Array:
-    if cells > _FEW_CELLS:
-        return small.add_up(left[:, None] * right, cell, cells)
-    totals = lax.map(lambda at: (left * (cell == at)) @ right.T, np.arange(cells))
+def _totals_by_pattern(left: Array, right: Array, pattern: Array, patterns: int) -> Array:
+    if patterns > _FEW_PATTERNS:
+        return small.add_up(left[:, None] * right, pattern, patterns)
+    totals = lax.map(lambda at: (left * (pattern == at)) @ right.T, np.arange(patterns))
     return jnp.moveaxis(totals, 0, -1)
 
 
@@ -172,26 +172,28 @@ def group_counts(structure: Structure, statistics: Statistics) -> Array:
     return counts[np.repeat(np.arange(len(present)), structure.factor_sizes)]
 
 
-def weigh(structure: Structure, statistics: Statistics, shape: Array | None) -> Weighted:
-    """Combine the cells for a (d, d, strata) residual covariance. None is the identity."""
+def weigh(structure: Structure, statistics: Statistics, relative: Array | None) -> Weighted:
+    """Combine the patterns for a (d, d, strata) residual covariance. None is the identity."""
     layout, owner, size = statistics.layout, structure.owner, structure.random_size
-    if shape is None:
+    if relative is None:
         return Weighted(statistics.products, statistics.totals[:, :, 0], 0.0)
-    unit, observed = small.identity(structure.responses), statistics.observed
-    covariance = jnp.where(observed[:, None] & observed, shape[:, :, layout.cell_stratum], unit)
+    identity, observed = small.identity(structure.responses), statistics.observed
+    covariance = jnp.where(
+        observed[:, None] & observed, relative[:, :, layout.pattern_stratum], identity
+    )
     if structure.correlated:
-        precision, logs = small.solve(covariance, jnp.broadcast_to(unit, covariance.shape))
+        precision, logs = small.solve(covariance, jnp.broadcast_to(identity, covariance.shape))
         log_determinant = logs @ statistics.counts.max(0)
     else:
-        variance = (covariance * unit).sum(0)
-        precision = unit / variance
+        variance = (covariance * identity).sum(0)
+        precision = identity / variance
         log_determinant = (jnp.log(variance) * statistics.counts).sum()
     totals = (statistics.totals * precision[owner[size:, None], owner[size:]]).sum(2)
-    if len(layout.cell_stratum) == 1:
+    if len(layout.pattern_stratum) == 1:
         products = statistics.products * precision[owner[:, None], owner[:size]]
     else:
         left, right, _ = _entries(structure)
-        scaled = statistics.products * precision[owner[left], owner[right]].T[layout.record_cell]
-        units = len(layout.unit_group[0])
-        products = _expand(structure, small.sum_rows(scaled, layout.record_unit, units))
+        scaled = statistics.products * precision[owner[left], owner[right]].T[layout.bin_pattern]
+        subgroups = len(layout.membership[0])
+        products = _expand(structure, small.sum_rows(scaled, layout.bin_subgroup, subgroups))
     return Weighted(products, totals, log_determinant)

@@ -1,6 +1,5 @@
 """Many fits: chunks of one compiled program, spread over cores, devices or a cluster."""
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -12,6 +11,7 @@ from jax import lax
 
 from mlmm_jax.arrays import Rows, Structure
 from mlmm_jax.optimize.solve import Optimum, Start, fit_rows
+from mlmm_jax.runtime.devices import cores, devices, on_cpu
 from mlmm_jax.runtime.programs import program
 
 Varied = Literal["y", "rows", "group_weights", "start"]
@@ -52,22 +52,11 @@ def _run_chunk(*arguments: Any) -> Optimum:
     return _fit_chunk(*arguments)
 
 
-def _devices() -> list[Any]:
-    chosen = jax.default_device.value
-    if chosen is None:
-        return jax.local_devices()
-    return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _bytes_per_fit(structure: Structure, rows: Rows) -> float:
     layout, width = rows.layout, len(structure.owner)
     groups = zip(layout.present[1:], structure.factor_sizes[1:], strict=True)
     dense = structure.crossed * sum(len(present) * size for present, size in groups)
-    products = len(layout.record_unit) * structure.random_size * width
+    products = len(layout.bin_subgroup) * structure.random_size * width
     return 8.0 * (6 * rows.columns.size + 10 * products + 10 * dense**2)
 
 
@@ -86,7 +75,7 @@ def fit_batch(
     from tqdm import tqdm
 
     # One fit fills a CPU's vector units, and vmap would make each wait for the chunk's slowest.
-    vectorized, weight = _devices()[0].platform != "cpu", _bytes_per_fit(structure, rows)
+    vectorized, weight = not on_cpu(), _bytes_per_fit(structure, rows)
     most, budget = (_ACCELERATOR_CHUNK, _CHUNK_BYTES) if vectorized else (_CPU_CHUNK, _CPU_BYTES)
     size = int(np.clip(budget // weight, 1, most))
     shared = None if varied == "rows" else rows, start
@@ -98,7 +87,7 @@ def fit_batch(
 
     chunks = -(-count // size)
     if client is None:
-        workers = int(np.clip(8 * _CHUNK_BYTES // weight, 1, _cores()))
+        workers = int(np.clip(8 * _CHUNK_BYTES // weight, 1, cores()))
         results = _here(task, chunk, chunks, workers)
     else:
         results = _on_cluster(task, chunk, chunks, client)
@@ -116,15 +105,15 @@ def stack(trees: list[Any]) -> Any:
 
 
 def _here(task: Callable, chunk: Callable, chunks: int, workers: int) -> Iterator[Optimum]:
-    devices = _devices()
+    available = devices()
 
     def run(number: int) -> Optimum:
-        with jax.default_device(devices[number % len(devices)]):
+        with jax.default_device(available[number % len(available)]):
             return task(chunk(number))
 
     # The first chunk runs alone, so that the threads do not all compile the same program.
     yield run(0)
-    pool = ThreadPoolExecutor(len(devices) if len(devices) > 1 else workers)
+    pool = ThreadPoolExecutor(len(available) if len(available) > 1 else workers)
     try:
         yield from pool.map(run, range(1, chunks))
     finally:

@@ -17,7 +17,7 @@ from mlmm_jax.likelihood.statistics import Statistics
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def follow(structure: Structure, statistics: Statistics, optimum: Point) -> Array:
-    """The chart step from `optimum` to the optimum: zero, but not in its derivatives.
+    """The Cholesky step from `optimum` to the optimum: zero, but not in its derivatives.
 
     Coordinates that would raise the rank stay at zero, so a singular fit follows the boundary.
     """
@@ -34,9 +34,9 @@ def _follow_jvp(structure: Structure, primals: tuple, tangents: tuple) -> tuple[
 
     # Going through `follow` again makes this rule right under further derivatives.
     step = follow(structure, statistics, optimum)
-    unit = np.eye(structure.size)
-    _, hessian = along_each(lambda at: slope(at, statistics), step, unit)
+    identity = np.eye(structure.size)
+    _, hessian = along_each(lambda at: slope(at, statistics), step, identity)
     _, push = jax.jvp(partial(slope, step), (statistics,), (tangents[0],))
     free = free_coordinates(structure, optimum)
-    hessian = jnp.where(free & free[:, None], hessian, unit)
+    hessian = jnp.where(free & free[:, None], hessian, identity)
     return step, small.sweep(hessian, structure.size)[0] @ jnp.where(free, push, 0.0)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from mlmm_jax.algebra import lapack
 from mlmm_jax.arrays import Structure
-from mlmm_jax.likelihood.derivatives.assemble import Derivatives, in_chart, split_slope
+from mlmm_jax.likelihood.derivatives.assemble import Derivatives, in_cholesky, split_slope
 from mlmm_jax.likelihood.point import Point, diagonal_point, diagonalize, move
 from mlmm_jax.likelihood.statistics import Statistics, group_counts
 from mlmm_jax.optimize import status
@@ -35,7 +35,7 @@ _COLLAPSE = 1e13
 
 
 class Step(NamedTuple):
-    chart: Array
+    change: Array  # in Cholesky coordinates
     decrement: Array  # infinite where a direction curves down
     promised: Array
 
@@ -55,20 +55,20 @@ class State(NamedTuple):
 def newton_step(
     structure: Structure, statistics: Statistics, point: Point, found: Derivatives, damping: Any
 ) -> Step:
-    gradient, hessian = in_chart(structure, point, found)
+    gradient, hessian = in_cholesky(structure, point, found)
     # On the boundary the diagonal can vanish, so the scale also draws on the expected slope.
     expected = jnp.abs(jnp.diagonal(split_slope(structure, found)[0]))
     floor = 1e-7 * group_counts(structure, statistics) / (1 + jnp.diagonal(point.covariance))
     least = (1e-2 * expected + floor)[structure.entries[0]]
     least = jnp.concatenate([least, np.full(len(point.residual), 1e-2)])
-    unit = lax.rsqrt(jnp.abs(jnp.diagonal(hessian)) + least)
-    vectors, values = lapack.eigh(hessian * unit * unit[:, None])
-    along = (gradient * unit) @ vectors
+    scale = lax.rsqrt(jnp.abs(jnp.diagonal(hessian)) + least)
+    vectors, values = lapack.eigh(hessian * scale * scale[:, None])
+    along = (gradient * scale) @ vectors
     size = jnp.abs(values) + _FLAT
     length = jnp.abs(along) / (size + damping)
     downhill = values < _DOWNHILL
     length = jnp.where(downhill, jnp.maximum(length, 0.3 / (1 + 30 * damping)), length)
-    step = unit * (vectors @ jnp.where(along > 0, -length, length))
+    step = scale * (vectors @ jnp.where(along > 0, -length, length))
     longest = jnp.abs(step[len(structure.entries[0]) :]).max()
     shrink = jnp.minimum(1.0, _LONGEST_RESIDUAL_STEP / longest)
     length *= shrink
@@ -114,7 +114,7 @@ def minimize(
         moved = _choose(
             by_moments,
             moment_step(structure, statistics, point, found),
-            move(structure, point, step.chart),
+            move(structure, point, step.change),
         )
         basis, values = diagonalize(structure, moved)
         trial = diagonal_point(basis, jnp.maximum(values, -_INSIDE * values), moved.residual)

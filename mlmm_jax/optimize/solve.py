@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from mlmm_jax.arrays import Rows, Structure
 from mlmm_jax.likelihood import scales
-from mlmm_jax.likelihood.derivatives.assemble import Derivatives, differentiate, in_chart
+from mlmm_jax.likelihood.derivatives.assemble import Derivatives, differentiate, in_cholesky
 from mlmm_jax.likelihood.point import SINGULAR, Point
 from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
 from mlmm_jax.optimize import em, lbfgs, newton, starts
@@ -32,7 +32,7 @@ class Optimum(NamedTuple):
     vcov: Array  # (p, p) for the whitened columns
     covariances: scales.Covariances
     weight_scale: Array
-    hessian: Array | None  # in the chart; None where steps did not use the exact one
+    hessian: Array | None  # in Cholesky coordinates; None where steps did not use the exact one
     singular: Array
     status: Array
     iterations: Array
@@ -40,7 +40,7 @@ class Optimum(NamedTuple):
 
 def start_at(structure: Structure, point: Point | None, max_iterations: int) -> Start:
     square = np.zeros((structure.random_size,) * 2)
-    blank: Any = (square, square, np.zeros(structure.responses + structure.shape_size))
+    blank: Any = (square, square, np.zeros(structure.responses + structure.relative_size))
     return Start(point or Point(*blank), np.bool_(point is not None), np.int32(max_iterations))
 
 
@@ -75,9 +75,9 @@ def fit_statistics(
         point,
         state.found.profile.value,
         *scales.whitened_effects(structure, statistics, point, state.found.profile),
-        scales.covariances(structure, scales.units_of(statistics), point),
+        scales.covariances(structure, scales.scales_of(statistics), point),
         statistics.weight_scale,
-        None if structure.approximate else in_chart(structure, point, state.found)[1],
+        None if structure.approximate else in_cholesky(structure, point, state.found)[1],
         vanished.any(),
         state.status,
         state.iterations + taken,

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mlmm_jax.algebra import small
 from mlmm_jax.arrays import EXACT_FIT, Rows, Structure
@@ -22,9 +22,9 @@ def wide_point(structure: Structure, statistics: Statistics) -> Point:
     explained = statistics.least_squares**2 @ own
     # What is left of a constant response is rounding error, which must not be fitted.
     log_sigma = jnp.log(jnp.where(variance > EXACT_FIT**2 * explained, variance, 0.0)) / 2
-    residual = jnp.concatenate([log_sigma, np.zeros(structure.shape_size)])
-    unit = np.eye(structure.random_size)
-    return Point(jnp.asarray(unit), jnp.asarray(_WIDE * unit), residual)
+    residual = jnp.concatenate([log_sigma, np.zeros(structure.relative_size)])
+    identity = np.eye(structure.random_size)
+    return Point(jnp.asarray(identity), jnp.asarray(_WIDE * identity), residual)
 
 
 def by_response(structure: Structure, point: Point, matrix: Array) -> Array:
@@ -49,12 +49,16 @@ def moment_step(
     groups = group_counts(structure, statistics)
     rescaled = (point.basis.T / ratio[owner]) @ point.basis @ inverse
     covariance = point.covariance + groups * (rescaled @ observed @ rescaled.T - inverse)
-    change = jnp.concatenate([jnp.log(ratio), np.zeros(structure.shape_size)])
+    change = jnp.concatenate([jnp.log(ratio), np.zeros(structure.relative_size)])
     return Point(point.basis, covariance, point.residual + change)
 
 
-def random_point(structure: Structure, rows: Rows, draws: Array) -> Point:
-    """The draws as a parameter vector of the whitened columns, with σ around the total spread."""
-    factor, residual = parameters.split_vector(structure, draws)
+def random_points(structure: Structure, rows: Rows, draws: Array) -> Point:
+    """Each row of draws as a vector of the whitened columns, with σ around the total spread."""
     centre = wide_point(structure, reduce_rows(structure, rows)).residual
-    return from_factor(structure, factor, centre + residual)
+
+    def point(params: Array) -> Point:
+        factor, residual = parameters.split_vector(structure, params)
+        return from_factor(structure, factor, centre + residual)
+
+    return lax.map(point, draws)

@@ -28,7 +28,7 @@ def _rows(table: pd.DataFrame | pd.Series) -> list[dict[str, Any]]:
     return table.reset_index().to_dict("records")
 
 
-def as_record(fit: "Fit", df: str) -> dict[str, Any]:
+def as_plain(fit: "Fit", df: str) -> dict[str, Any]:
     covariances = {
         name: {"effects": list(matrix.index), "matrix": matrix.to_numpy().tolist()}
         for name, matrix in fit.random_covariance.items()

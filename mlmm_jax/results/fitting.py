@@ -21,7 +21,7 @@ from mlmm_jax.design.build import build_design
 from mlmm_jax.design.parts import Design
 from mlmm_jax.inference.solution import to_point
 from mlmm_jax.likelihood.point import Point
-from mlmm_jax.likelihood.scales import units_of
+from mlmm_jax.likelihood.scales import scales_of
 from mlmm_jax.optimize import solve, starts, status
 from mlmm_jax.optimize.batch import fit_batch
 from mlmm_jax.optimize.solve import Optimum, Start, start_at
@@ -34,13 +34,13 @@ SAME_OPTIMUM = 1e-4
 _INSIDE = 1e-4
 
 _fit_rows = program(solve.fit_rows, static=2)
-_random_point = program(starts.random_point)
+_random_points = program(starts.random_points)
 
 
 def start_for(design: Design, optimizer: str, start: Any, max_iterations: int | None) -> Start:
     check_choice("optimizer", optimizer, solve.MAX_ITERATIONS)
     structure, point = design.structure, None
-    if optimizer == "em" and (len(structure.factors) > 1 or structure.shape_size):
+    if optimizer == "em" and (len(structure.factors) > 1 or structure.relative_size):
         raise ModelError(
             "EM applies only to one grouping factor, with independent residuals and one σ per "
             "response. Use optimizer='newton'."
@@ -50,7 +50,7 @@ def start_for(design: Design, optimizer: str, start: Any, max_iterations: int | 
     check_count("max_iterations", max_iterations, 0)
     if start is not None:
         params = arguments.params_of(design, start, "start")
-        point = to_point(structure, units_of(design.rows), params)
+        point = to_point(structure, scales_of(design.rows), params)
     return start_at(structure, point, min(max_iterations, 2**30))
 
 
@@ -66,7 +66,8 @@ def random_starts(design: Design, count: int, seed: int | None) -> list[Point]:
     draws = np.random.default_rng(arguments.seed_of(seed)).normal(
         size=(count, design.structure.size)
     )
-    return [_random_point(design.structure, design.rows, each) for each in draws]
+    points = _random_points(design.structure, design.rows, draws)
+    return [Point(*each) for each in zip(*points, strict=True)]
 
 
 def advised_start(design: Design) -> np.ndarray:

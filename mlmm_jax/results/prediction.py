@@ -107,11 +107,11 @@ def _reach(
     level: float,
 ) -> np.ndarray:
     """Half the width of each prediction's interval, given the rows that inform it."""
-    count, optimum = len(targets.unit), solution.optimum
+    count, optimum = len(targets.subgroup), solution.optimum
     length = padding.padded_size(count)
     padded = conditional.Targets(
         *(padding.pad(each, length, axis=1) for each in (targets.columns, targets.unknown)),
-        *(padding.pad(each, length) for each in (targets.unit, targets.noise, targets.stratum)),
+        *(padding.pad(each, length) for each in (targets.subgroup, targets.noise, targets.stratum)),
     )
     variance, slopes, bends = conditional.prediction_variance(
         structure, statistics, optimum.point, optimum.vcov, padded, solution.adjustment
@@ -132,7 +132,7 @@ def predict(
     interval: str | None,
     level: float,
 ) -> pd.DataFrame:
-    """`modes` is called for the fitted (Q, units) modes, if they are needed."""
+    """`modes` is called for the fitted (Q, subgroups) modes, if they are needed."""
     check_choice("interval", interval, (None, "confidence", "prediction"))
     check_level(level)
     chosen, optimum = _chosen_factors(design, choice), solution.optimum
@@ -149,13 +149,15 @@ def predict(
     columns = np.concatenate([encoded.columns[:size] * known, encoded.columns[size:]])
 
     if observed is not None or interval is not None:
-        structure, rows, units = extend.extend(design, observed, codes, new)
+        structure, rows, subgroups = extend.extend(design, observed, codes, new)
         statistics = statistics_of(structure, rows, None, optimum.weight_scale)
     effects = np.zeros((size, len(table)))
     if observed is not None:
-        effects = conditional.modes(structure, statistics, optimum.point, optimum.beta)[:, units]
+        effects = conditional.modes(structure, statistics, optimum.point, optimum.beta)[
+            :, subgroups
+        ]
     elif chosen:
-        examples = random.group_units(design)
+        examples = random.example_subgroups(design)
         for x in design.factors:
             effects[x.places] = modes()[np.ix_(x.places, examples[x.name][codes[x.rank]])]
     estimate = encoded.offset + random.linear_predictor(design, columns, optimum.beta, effects)
@@ -169,7 +171,7 @@ def predict(
     if interval == "prediction":
         weights, stratum = extend.residual_terms(design, table)
         noise = optimum.weight_scale / np.where(weights > 0, weights, np.nan)
-    targets = conditional.Targets(columns, unknown, units, noise, stratum)
+    targets = conditional.Targets(columns, unknown, subgroups, noise, stratum)
     reach = _reach(structure, statistics, solution, targets, level)
     values = np.stack([estimate, estimate - reach, estimate + reach], axis=2)
     pairs = [(name, part) for name in design.names for part in ("estimate", "low", "high")]

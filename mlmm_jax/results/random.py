@@ -39,33 +39,33 @@ def variance_components(
     return table.rename_axis("component")
 
 
-def unit_modes(solution: Solution) -> np.ndarray:
+def subgroup_modes(solution: Solution) -> np.ndarray:
     optimum = solution.optimum
     return conditional.modes(solution.structure, solution.statistics, optimum.point, optimum.beta)
 
 
-def unit_deviations(solution: Solution) -> np.ndarray:
+def subgroup_deviations(solution: Solution) -> np.ndarray:
     found = conditional.variances(solution.structure, solution.statistics, solution.optimum.point)
     return np.sqrt(found.clip(0))
 
 
-def group_units(design: Design) -> dict[str, np.ndarray]:
-    """For each factor, a unit in each of its groups."""
-    units, found = design.rows.layout.row_unit[: len(design.position)], {}
+def example_subgroups(design: Design) -> dict[str, np.ndarray]:
+    """For each factor, a subgroup in each of its groups."""
+    subgroups, found = design.rows.layout.row_subgroup[: len(design.position)], {}
     for factor in design.factors:
         # Rows in no group write to the spare last place.
         example = np.zeros(len(factor.grouping) + 1, dtype=int)
-        example[factor.codes[design.position]] = units
+        example[factor.codes[design.position]] = subgroups
         found[factor.name] = example[:-1]
     return found
 
 
 def by_group(design: Design, values: np.ndarray) -> dict[str, pd.DataFrame]:
-    """Label a (Q, units) array as groups × effects for each factor."""
-    units = group_units(design)
+    """Label a (Q, subgroups) array as groups × effects for each factor."""
+    subgroups = example_subgroups(design)
     return {
         x.name: pd.DataFrame(
-            values[np.ix_(x.places, units[x.name])].T,
+            values[np.ix_(x.places, subgroups[x.name])].T,
             x.grouping.labels(),
             labels.pair_index(x.effects),
         )
@@ -85,7 +85,7 @@ def linear_predictor(
 
 def fitted(design: Design, solution: Solution, modes: np.ndarray | None) -> np.ndarray:
     """By padded row; the population's without `modes`."""
-    effects = None if modes is None else modes[:, design.rows.layout.row_unit]
+    effects = None if modes is None else modes[:, design.rows.layout.row_subgroup]
     rows = design.rows
     return rows.offset + linear_predictor(design, rows.columns, solution.optimum.beta, effects)
 

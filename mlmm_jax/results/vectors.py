@@ -14,7 +14,7 @@ from mlmm_jax.design.parts import Design
 from mlmm_jax.inference.solution import to_params
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.point import Point
-from mlmm_jax.likelihood.scales import units_of
+from mlmm_jax.likelihood.scales import scales_of
 from mlmm_jax.results import labels
 from mlmm_jax.runtime.programs import program
 
@@ -67,7 +67,7 @@ def _array(value: Any, index: pd.Index, what: str, axes: int) -> np.ndarray:
 
 def pack(design: Design, covariance: Any, sigma: Any, correlation: Any, least: float = 0.0) -> Any:
     """The vector of these covariances, with no whitened eigenvalue under `least`."""
-    structure, units = design.structure, units_of(design.rows)
+    structure, scales = design.structure, scales_of(design.rows)
     names = [factor.name for factor in design.factors]
     if not isinstance(covariance, Mapping):
         covariance = {names[0]: covariance}
@@ -82,8 +82,8 @@ def pack(design: Design, covariance: Any, sigma: Any, correlation: Any, least: f
     sigma = _array(sigma, labels.sigma_index(design), "sigma", 1).reshape(structure.responses, -1)
     if not (sigma > 0).all():
         raise ModelError("sigma must be positive.")
-    first = sigma[:, 0] / np.sqrt(units.weight_scale)
-    turn = np.linalg.inv(units.transform) / first[np.array(structure.random_owner), None]
+    first = sigma[:, 0] / np.sqrt(scales.weight_scale)
+    turn = np.linalg.inv(scales.transform) / first[np.array(structure.random_owner), None]
     basis, values = np.zeros_like(random), np.zeros(len(random))
     for span in (slice(*ends) for ends in structure.blocks):
         spread = np.sqrt(np.abs(np.diagonal(random)[span]))
@@ -98,16 +98,16 @@ def pack(design: Design, covariance: Any, sigma: Any, correlation: Any, least: f
     residual = [np.log(first), np.log(sigma[:, 1:] / sigma[:, :1]).ravel()]
     residual.append(_residual_parameters(design, correlation))
     point: Any = (basis, np.diag(values.clip(least)), np.concatenate(residual))
-    return to_params(structure, units, Point(*point))
+    return to_params(structure, scales, Point(*point))
 
 
 def _residual_parameters(design: Design, correlation: Any) -> np.ndarray:
-    unit = np.eye(len(design.names))
-    matrix = unit
+    identity = np.eye(len(design.names))
+    matrix = identity
     if correlation is not None:
         matrix = _array(correlation, pd.Index(design.names), "residual_correlation", 2)
     if not design.structure.correlated:
-        if not np.allclose(matrix, unit):
+        if not np.allclose(matrix, identity):
             raise ModelError("This model has no residual correlation. Use residual='correlated'.")
         return np.zeros(0)
     if not np.allclose(np.diagonal(matrix), 1) or np.linalg.eigvalsh(matrix)[0] <= 0:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +11,13 @@ import jaxlib
 import numpy as np
 
 from mlmm_jax._errors import ModelError
+from mlmm_jax.arrays import is_traced
+from mlmm_jax.runtime.devices import on_cpu
 
 _ALWAYS_KEPT = 8
 # In order of last use.
 _programs: dict[tuple, Any] = {}
 _lock = threading.Lock()
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def has_64_bits() -> bool:
@@ -35,10 +33,9 @@ def require_precision(tree: Any) -> None:
         )
 
 
-@cache
 def _compiler_options() -> dict[str, Any]:
     """Our programs are many small loops, which these settings compile fastest."""
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return {}
     # Options come and go, and an unknown one is an error, so only tested releases get any.
     release = tuple(jaxlib.__version__.split(".")[:2])
@@ -61,7 +58,7 @@ def _short_of_mappings() -> bool:
 
 def _jitted(function: Callable[..., Any], settings: tuple, shapes: tuple, traced: bool) -> Any:
     """One jitted function for each program, so that dropping it frees the machine code."""
-    key = function, settings, shapes, traced
+    key = function, settings, shapes, traced, on_cpu()
     with _lock:
         found = _programs.pop(key, None)
         if found is None:

@@ -57,7 +57,7 @@ def _shapes(design: Design) -> dict[str, tuple[int, ...]]:
         ),
         **dict.fromkeys(["fixed_transform", "vcov"], (fixed, fixed)),
         "y": (len(design.table), count),
-        "residual": (count + structure.shape_size,),
+        "residual": (count + structure.relative_size,),
         "beta": (fixed,),
         "sigma": (count, structure.strata),
         "residual_correlation": (count, count),

@@ -36,13 +36,14 @@ def differentiate(
 ) -> Derivatives:
     """Unless `exact`, a large crossed model gets average information."""
     if not structure.crossed:
-        found, slopes = of_nested.slopes(structure, statistics, point)
-        return _assemble(structure, statistics, found, slopes, 2.0)
+        return _assemble(
+            structure, statistics, *of_nested.slopes(structure, statistics, point), 2.0
+        )
     if exact or not structure.approximate:
         return _by_autodiff(structure, statistics, point, 0)
     found, slopes = average_information(structure, statistics, point)
-    known = _assemble(structure, statistics, found, slopes, 1.0)
-    if not structure.shape_size:
+    known = _assemble(structure, statistics, found, slopes, np.arange(len(slopes.gradient)), 1.0)
+    if not structure.relative_size:
         return known
     count = len(known.gradient)
     _, gradient, rows = _by_autodiff(structure, statistics, point, count)
@@ -72,7 +73,12 @@ def _by_autodiff(
 
 
 def _assemble(
-    structure: Structure, statistics: Statistics, found: Profile, slopes: Slopes, share: float
+    structure: Structure,
+    statistics: Statistics,
+    found: Profile,
+    slopes: Slopes,
+    places: np.ndarray,
+    share: float,
 ) -> Derivatives:
     """Add the terms from β and σ. Those from β count `share` times."""
     moments, change = slopes.moments[:, : structure.fixed_size], slopes.change
@@ -84,16 +90,14 @@ def _assemble(
     hessian = jnp.block([[hessian, mixed], [mixed.T, in_sigma]])
     counts = residual_counts(structure, statistics)
     gradient = jnp.concatenate([slopes.gradient, 2 * (counts - squares)])
-    entries, others = len(structure.entries[0]), len(slopes.gradient)
-    if others == entries:
+    order = np.argsort(np.r_[places, len(structure.entries[0]) + np.arange(structure.responses)])
+    if (np.diff(order) > 0).all():
         return Derivatives(found, gradient, hessian)
-    # log σ goes between the covariance and the other residual parameters.
-    order = np.r_[:entries, others : len(gradient), entries:others]
     return Derivatives(found, gradient[order], hessian[np.ix_(order, order)])
 
 
-def in_chart(structure: Structure, point: Point, found: Derivatives) -> tuple[Array, Array]:
-    """The gradient and Hessian in the point's chart coordinates."""
+def in_cholesky(structure: Structure, point: Point, found: Derivatives) -> tuple[Array, Array]:
+    """The gradient and Hessian in the point's Cholesky coordinates."""
     rows, columns = structure.entries
     extra = len(point.residual)
     scale = jnp.concatenate([roots(point)[columns], np.ones(extra)])

@@ -34,7 +34,7 @@ def average_information(
             directions[:, span, span] @ score
             for span, score in zip(structure.factors, scores, strict=True)
         ]
-        applied = apply(jnp.concatenate(list(map(small.pick, effects, layout.unit_group)), 1))
+        applied = apply(jnp.concatenate(list(map(small.pick, effects, layout.membership)), 1))
         by_column = jax.vmap(block_diag)(*map(small.outer_sums, solved, scores))
         moments = free_entries(structure.entries, by_column.transpose(1, 2, 0))
         fall = moments @ contrast

@@ -1,8 +1,8 @@
 """Closed-form derivatives for one factor or nested ones. docs/model.md gives the formulas.
 
-A parameter acts on the levels around its own only through their cross-products. So each level adds
+A parameter acts on the stages around its own only through their cross-products. So each stage adds
 its own terms, and passes up a *tangent* for each parameter so far: the change in the parents'
-cross-products. A tangent is (q + o + r, q + o, groups), with the r `columns_read` for its side.
+cross-products. A tangent is (q + o + r, q + o, groups), with the r `columns_read` for its xy.
 """
 
 from functools import partial
@@ -16,16 +16,16 @@ from jax import Array, lax
 from mlmm_jax.algebra import small
 from mlmm_jax.algebra.pieces import Piece, over_pieces
 from mlmm_jax.arrays import Structure
-from mlmm_jax.likelihood.derivatives.of_residuals import shape_slopes
+from mlmm_jax.likelihood.derivatives.of_residuals import residual_slopes
 from mlmm_jax.likelihood.deviance import Profile, Slopes, columns_read, profile, weigh_at
 from mlmm_jax.likelihood.kernels import nested
-from mlmm_jax.likelihood.kernels.nested import Level
+from mlmm_jax.likelihood.kernels.nested import Stage
 from mlmm_jax.likelihood.point import Entries, Point, free_entries
 from mlmm_jax.likelihood.statistics import Statistics
 
 
 class _Sums(NamedTuple):
-    """One level's terms, for all the entries of its Γ and for t incoming tangents."""
+    """One stage's terms, for all the entries of its Γ and for t incoming tangents."""
 
     slope: Array  # (q, q)
     curvature: Array  # (q, q, q, q)
@@ -33,7 +33,7 @@ class _Sums(NamedTuple):
     change: Array  # (p, q, p, q) under REML, and else empty
     across: Array  # (t, q, q)
     among: Array  # (t, t)
-    outgoing: Any  # (parents, t + entries, o + r, o), or None for the outermost level
+    outgoing: Any  # (parents, t + entries, o + r, o), or None for the outermost stage
 
 
 class _Metric(NamedTuple):
@@ -50,9 +50,12 @@ class _Metric(NamedTuple):
         return blocks
 
 
-def slopes(structure: Structure, statistics: Statistics, point: Point) -> tuple[Profile, Slopes]:
+def slopes(
+    structure: Structure, statistics: Statistics, point: Point
+) -> tuple[Profile, Slopes, np.ndarray]:
+    """∂dev/∂Γ = Σ (M - O), and its derivative. Also gives each slope's place in a step."""
     weighted = weigh_at(structure, statistics, point)
-    levels, log_determinant, schur = nested.ascend(
+    stages, log_determinant, schur = nested.ascend(
         structure,
         statistics.layout,
         weighted,
@@ -62,28 +65,29 @@ def slopes(structure: Structure, statistics: Statistics, point: Point) -> tuple[
     )
     found = profile(structure, statistics, point, log_determinant + weighted.log_determinant, schur)
     around: list[Array | None] = [None]
-    for level in reversed(levels[1:]):
-        around.insert(0, nested.conditional(level, around[0]))
+    for stage in reversed(stages[1:]):
+        around.insert(0, nested.conditional(stage, around[0]))
 
     rows, columns = structure.entries
-    known, tangents, order = None, None, [len(rows) + np.arange(structure.shape_size)]
-    if structure.shape_size:
-        known, tangents = shape_slopes(structure, statistics, point, found, levels[0], around[0])
-    for span, level, outer in zip(structure.factors, levels, around, strict=True):
+    known, tangents, order = (
+        None,
+        None,
+        [np.arange(len(rows) + structure.responses, structure.size)],
+    )
+    if structure.relative_size:
+        known, tangents = residual_slopes(structure, statistics, point, found, stages[0], around[0])
+    for span, stage, outer in zip(structure.factors, stages, around, strict=True):
         order.append(own := np.flatnonzero((span.start <= rows) & (rows < span.stop)))
         entries = rows[own] - span.start, columns[own] - span.start
-        sums = _add_up_level(structure, found, level, outer, entries, tangents)
+        sums = _add_up_stage(structure, found, stage, outer, entries, tangents)
         known = _extend(known, sums, entries)
         tangents = None if outer is None else jnp.moveaxis(sums.outgoing, 0, -1)
     assert known is not None
-    places = np.argsort(np.concatenate(order))
-    if (np.diff(places) < 0).any():
-        known = Slopes(*(x[places] for x in known._replace(hessian=known.hessian[:, places])))
-    return found, known
+    return found, known, np.concatenate(order)
 
 
 def _extend(known: Slopes | None, sums: _Sums, entries: Entries) -> Slopes:
-    """The derivatives so far, followed by those in a level's free entries."""
+    """The derivatives so far, followed by those in a stage's free entries."""
     free = partial(free_entries, entries)
     own = Slopes(
         free(sums.slope),
@@ -99,17 +103,17 @@ def _extend(known: Slopes | None, sums: _Sums, entries: Entries) -> Slopes:
     return Slopes(*map(jnp.concatenate, zip(known, own, strict=True)))
 
 
-def _add_up_level(
+def _add_up_stage(
     structure: Structure,
     found: Profile,
-    level: Level,
+    stage: Stage,
     around: Array | None,
     entries: Entries,
     tangents: Array | None,
 ) -> _Sums:
-    (columns, size, groups), side = level.solved.shape, len(found.contrast)
+    (columns, size, groups), xy = stage.solved.shape, len(found.contrast)
     count, fixed = 0 if tangents is None else len(tangents), structure.reml * structure.fixed_size
-    shapes = [(size,) * 2, (size,) * 4, (side, size, size), (fixed, size) * 2]
+    shapes = [(size,) * 2, (size,) * 4, (xy, size, size), (fixed, size) * 2]
     empty = [*map(jnp.zeros, [*shapes, (count, size, size), (count, count)])]
     width, outgoing = columns * size + (0 if tangents is None else tangents.size // groups), None
     if around is not None:
@@ -118,7 +122,7 @@ def _add_up_level(
         width += outgoing.size // parents
 
     def add(sums: _Sums, piece: Piece) -> _Sums:
-        part = level.part(piece)
+        part = stage.part(piece)
         sums, metric, blocks = _add_own_terms(structure, found, part, around, sums)
         passed = []
         if tangents is not None:
@@ -130,58 +134,58 @@ def _add_up_level(
         return sums._replace(outgoing=small.add_rows(sums.outgoing, shares, part.parent))
 
     sums = _Sums._make([*empty, outgoing])
-    return over_pieces(add, sums, groups, width, level.filled)
+    return over_pieces(add, sums, groups, width, stage.filled)
 
 
 def _add_own_terms(
-    structure: Structure, found: Profile, level: Level, around: Array | None, sums: _Sums
+    structure: Structure, found: Profile, stage: Stage, around: Array | None, sums: _Sums
 ) -> tuple[_Sums, _Metric, list[Array]]:
     """Also gives ZᵀV⁻¹ times the outer columns and the columns read, and their metric."""
-    information, coupling, scores = level.split(len(found.contrast))
+    information, coupling, scores = stage.split(len(found.contrast))
     outer, blocks = None, []
     if around is not None:
-        outer, modes = jnp.split(small.pick(around, level.parent), [len(coupling)])
-        scores, blocks = nested.scores_given(level, modes), [coupling]
+        outer, modes = jnp.split(small.pick(around, stage.parent), [len(coupling)])
+        scores, blocks = nested.scores_given(stage, modes), [coupling]
     residual, *fixed = columns_read(structure, found, scores)
     blocks += [residual, *fixed]
     metric = _Metric(outer, found.vcov if fixed else None)
     weighed = metric.times(blocks)
     squares = map(small.multiply, weighed, map(small.transposed, blocks))
     spread = sum(squares, next(squares))
-    curvature = small.outer_sums(level.weighted(2 * spread - information), information)
+    curvature = small.outer_sums(stage.weighted(2 * spread - information), information)
     sums = sums._replace(
-        slope=sums.slope + level.weighted(information - spread).sum(-1),
+        slope=sums.slope + stage.weighted(information - spread).sum(-1),
         curvature=sums.curvature + curvature,
-        moments=sums.moments + small.outer_sums(scores, level.weighted(residual[0])),
+        moments=sums.moments + small.outer_sums(scores, stage.weighted(residual[0])),
     )
     if fixed:
-        change = small.outer_sums(level.weighted(weighed[-1]), fixed[0])
+        change = small.outer_sums(stage.weighted(weighed[-1]), fixed[0])
         sums = sums._replace(change=sums.change + change)
     return sums, metric, blocks
 
 
 def _add_incoming_terms(
-    level: Level, metric: _Metric, blocks: list[Array], tangents: Array, sums: _Sums
+    stage: Stage, metric: _Metric, blocks: list[Array], tangents: Array, sums: _Sums
 ) -> tuple[_Sums, Array]:
-    """Also gives what is left of each tangent when the level is eliminated."""
-    size, ends = len(level.covariance), np.cumsum([len(each) for each in blocks])[:-1]
-    shrink, covariance = nested.shrinkage(level)
+    """Also gives what is left of each tangent when the stage is eliminated."""
+    size, ends = len(stage.covariance), np.cumsum([len(each) for each in blocks])[:-1]
+    shrink, covariance = nested.shrinkage(stage)
 
     def along(tangent: Array) -> tuple[Array, ...]:
         square, error, through = tangent[:size, :size], tangent[size:, :size], tangent[size:, size:]
         if metric.outer is not None:
-            modes = small.left_multiply(level.covariance, blocks[0])
+            modes = small.left_multiply(stage.covariance, blocks[0])
             explained = small.multiply(tangent[:size], modes)
             explained = jnp.pad(explained, [(0, len(error) - len(modes)), (0, 0), (0, 0)])
             error -= explained[:, :size]
             through -= explained[:, size:] + small.multiply(small.transposed(modes), error)
         pulled = -2 * jnp.concatenate(metric.times(jnp.split(error, ends)))
-        left = level.weighted(small.multiply(shrink, jnp.concatenate([square, pulled])))
+        left = stage.weighted(small.multiply(shrink, jnp.concatenate([square, pulled])))
         right = jnp.concatenate([shrink, *blocks])
         traced = small.multiply(covariance, square)
         return (
             small.inner(small.transposed(left), small.transposed(right)),
-            level.weighted(jnp.concatenate([-traced, pulled])),
+            stage.weighted(jnp.concatenate([-traced, pulled])),
             jnp.concatenate([small.transposed(traced), small.multiply(covariance, error)]),
             through,
         )
@@ -194,7 +198,7 @@ def _add_incoming_terms(
 
 
 def _own_tangents(blocks: list[Array], entries: Entries) -> Array:
-    """A change E in a level's Γ lowers the cross-products that it passes up by UᵀE U."""
+    """A change E in a stage's Γ lowers the cross-products that it passes up by UᵀE U."""
     every, outer = small.transposed(jnp.concatenate(blocks)), small.transposed(blocks[0])
     rows, columns = entries
     return (

@@ -20,15 +20,15 @@ from mlmm_jax.likelihood.point import Point
 from mlmm_jax.likelihood.statistics import Statistics, Weighted, weigh
 
 
-def shape_slopes(
+def residual_slopes(
     structure: Structure,
     statistics: Statistics,
     point: Point,
     found: Profile,
-    innermost: nested.Level,
+    innermost: nested.Stage,
     around: Array | None,
 ) -> tuple[Slopes, Array]:
-    """The slopes, whose Hessian lacks the levels' terms, and the tangents that give those."""
+    """The slopes, whose Hessian lacks the stages' terms, and the tangents that give those."""
     size, count = structure.random_size, structure.responses
     fixed, contrast = structure.reml * structure.fixed_size, found.contrast.sum(1)
     covariance, modes = jnp.split(nested.conditional(innermost, around), [size])
@@ -38,12 +38,12 @@ def shape_slopes(
     in_products = [covariance + small.multiply(pulled, small.transposed(modes)), -2 * pulled]
     slope = rotate(innermost.weighted(jnp.concatenate(in_products)), point.basis.T)
 
-    def weighted(shape: Array) -> Weighted:
-        residual = jnp.concatenate([point.residual[:count], shape])
-        return weigh(structure, statistics, parameters.residual_shape(structure, residual))
+    def weighted(relative: Array) -> Weighted:
+        residual = jnp.concatenate([point.residual[:count], relative])
+        return weigh(structure, statistics, parameters.relative_covariance(structure, residual))
 
-    def first_order(shape: Array) -> Array:
-        products, totals, log_determinant = weighted(shape)
+    def first_order(relative: Array) -> Array:
+        products, totals, log_determinant = weighted(relative)
         return jnp.vdot(slope, products) + jnp.vdot(metric, totals) + log_determinant
 
     here, counted = point.residual[count:], innermost.weighted(modes)
@@ -51,12 +51,12 @@ def shape_slopes(
 
     def along(direction: Array) -> tuple[Array, ...]:
         _, change = jax.jvp(weighted, (here,), (direction,))
-        square, side = jnp.split(rotate(change.products, point.basis), [size])
-        error = side - small.multiply(square, modes)
-        fall = small.inner(counted, side) + small.inner(error, counted) - change.totals
-        relative = found.vcov[:fixed, :fixed] @ fall[:fixed, :fixed]
+        square, xy = jnp.split(rotate(change.products, point.basis), [size])
+        error = xy - small.multiply(square, modes)
+        fall = small.inner(counted, xy) + small.inner(error, counted) - change.totals
+        change = found.vcov[:fixed, :fixed] @ fall[:fixed, :fixed]
         tangent = jnp.concatenate([square, *columns_read(structure, found, error)])
-        return bend(direction), fall @ contrast, relative, tangent
+        return bend(direction), fall @ contrast, change, tangent
 
-    *terms, tangents = lax.map(along, np.eye(structure.shape_size))
+    *terms, tangents = lax.map(along, np.eye(structure.relative_size))
     return Slopes(gradient, *terms), tangents

@@ -17,20 +17,20 @@ from mlmm_jax.likelihood.statistics import Weighted
 def eliminate(
     structure: Structure, layout: Layout, weighted: Weighted, point: Point
 ) -> tuple[Elimination, Callable[[Array], tuple[Array, ...]]]:
-    """Also gives the map from effects c, by unit, to ZᵀV⁻¹Z c, by factor."""
+    """Also gives the map from effects c, by subgroup, to ZᵀV⁻¹Z c, by factor."""
     links, (first, *others) = layout.links, structure.factors
     assert links is not None
     size, lead = structure.random_size, first.stop
     products = rotate(weighted.products, point.basis)
     covariances = [point.covariance[span, span] for span in structure.factors]
-    group, groups = layout.unit_group[0], len(layout.present[0])
+    group, groups = layout.membership[0], len(layout.present[0])
 
     # The dense effects run factor by factor, then column by column, then group by group.
     counts = [len(present) for present in layout.present[1:]]
     lengths = np.repeat(counts, structure.factor_sizes[1:])
     starts, total = (np.cumsum(lengths) - lengths).astype(np.int32), int(lengths.sum())
     factor_of = np.repeat(np.arange(len(others)), structure.factor_sizes[1:])
-    unit_effect = jnp.stack([layout.unit_group[1 + at] for at in factor_of]) + starts[:, None]
+    subgroup_effect = jnp.stack([layout.membership[1 + at] for at in factor_of]) + starts[:, None]
     link_effect = jnp.asarray(starts)[links.column] + links.level
 
     def by_factor(values: Array) -> list[Array]:
@@ -46,7 +46,7 @@ def eliminate(
     absorbed = small.left_multiply(covariances[0], solved)[0]
     remaining = small.sum_rows(
         products[lead:size, lead:].ravel(),
-        (unit_effect[:, None] * total + unit_effect).ravel(),
+        (subgroup_effect[:, None] * total + subgroup_effect).ravel(),
         total * total,
     ).reshape(total, total) - _explained(links, link_effect, coupling, absorbed, groups, total)
     scaled = map(small.left_multiply, covariances[1:], by_factor(remaining))
@@ -56,9 +56,9 @@ def eliminate(
     )
 
     def solve(right: Array) -> tuple[list[Array], list[Array], Array]:
-        """From Zᵀv by unit: Zᵀv and ZᵀV⁻¹v by factor, and the first factor's log determinants."""
+        """From Zᵀv by subgroup: Zᵀv and ZᵀV⁻¹v by factor, and each log |I + AΓ|."""
         near = small.add_up(right[:, first], group, groups)
-        far = small.add_up(right[:, lead:].reshape(len(right), -1), unit_effect.ravel(), total)
+        far = small.add_up(right[:, lead:].reshape(len(right), -1), subgroup_effect.ravel(), total)
         passed = small.multiply(absorbed[:, None], small.pick(near, links.group))[:, 0]
         outer = dense.solve(
             matrix, factorization, (far - small.add_up(passed, link_effect, total)).T
