@@ -44,7 +44,7 @@ import jax.numpy as jnp
 import numpy as np
 
 # Arrays are JAX's inside a program, and NumPy's on the way in and out.
-Values = jax.Array | np.ndarray
+Array = jax.Array | np.ndarray
 
 # Below this share of its length, what is left of a response is rounding error.
 EXACT_FIT = 1e-13

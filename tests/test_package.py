@@ -2,74 +2,58 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import re
-import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from helpers import GROWTH, ROOT, compilations, run_python
+from helpers import GROWTH, ROOT, run_python
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import mlmm_jax as mlmm
 from mlmm_jax.datasets import _simulated
-from mlmm_jax.runtime import programs
 
-# A module may import its own layer and those before it.
-LAYERS = [
-    "_errors",
-    "_runtime",
-    "_cache",
-    "datasets",
-    "design",
-    "likelihood",
-    "optimize",
-    "inference",
-    "results",
-    "files",
-    "_fitting",
-    "report",
-    "_fit",
-    "_fits",
-    "_model",
-    "_functions",
-    "_compare",
-    "__init__",
-    "_command",
-    "__main__",
-]
-FORBIDDEN = dict.fromkeys(["likelihood", "optimize", "inference"], ("pandas", "formulaic")) | {
-    "design": ("jax",)
-}
+# A folder may import those before it in its own line, and the lines that it is given here.
+BASE = ["_errors", "_limits", "arrays"]
+WORDS = ["data", "formula", "design"]
+NUMBERS = ["runtime", "algebra", "likelihood", "optimize", "inference"]
+TOP = ["datasets", "results", "storage", "report", "api", "__init__", "command", "__main__"]
+LINES = [(BASE, []), (WORDS, BASE), (NUMBERS, BASE), (TOP, BASE + WORDS + NUMBERS)]
+ALLOWED = {x: {*line[: at + 1], *below} for line, below in LINES for at, x in enumerate(line)}
+FORBIDDEN = dict.fromkeys(NUMBERS, ("pandas", "formulaic")) | dict.fromkeys(WORDS, ("jax",))
 SOURCES = sorted((ROOT / "mlmm_jax").rglob("*.py"))
 
 
-def imported(node):
-    """The modules that running this code imports, at once or on use."""
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        yield from (f"{node.module}.{alias.name}" for alias in node.names)
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-        for child in ast.iter_child_nodes(node):
-            yield from imported(child)
+def imports(path):
+    """The dotted names that a file imports: at once, on use, or only for its types."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def test_imports_run_one_way():
-    against = set()
     for path in SOURCES:
-        layer = path.relative_to(ROOT / "mlmm_jax").parts[0].removesuffix(".py")
-        for name in imported(ast.parse(path.read_text())):
-            package, target, *rest = [*name.split("."), "__init__"]
-            assert package not in FORBIDDEN.get(layer, ()), (path, name)
-            if package == "mlmm_jax" and LAYERS.index(target) > LAYERS.index(layer):
-                against.add((layer, target))
-            if (package, target) == ("mlmm_jax", "design") and "pandas" in FORBIDDEN.get(layer, ()):
-                assert rest[0] == "arrays", (path, name)
-    assert not against
+        folder = path.relative_to(ROOT / "mlmm_jax").parts[0].removesuffix(".py")
+        for name in imports(path):
+            package, target, *_ = [*name.split("."), "__init__"]
+            assert package not in FORBIDDEN.get(folder, ()), (path, name)
+            assert package != "mlmm_jax" or target in ALLOWED[folder], (path, name)
+
+
+def test_no_modules_import_each_other_or_share_a_name():
+    paths = [path for path in SOURCES if path.stem != "__init__"]
+    modules = {".".join(x.relative_to(ROOT).with_suffix("").parts): x for x in paths}
+    needs = {
+        module: {x for name in imports(path) for x in (name, name.rpartition(".")[0])} & {*modules}
+        for module, path in modules.items()
+    }
+    assert {*graphlib.TopologicalSorter(needs).static_order()} == {*modules}
+    assert len({path.stem for path in paths}) == len(paths)
 
 
 def test_import_is_light_and_changes_nothing():
@@ -80,40 +64,6 @@ heavy = {"optax", "matplotlib", "scipy.stats", "formulaic", "dask", "tqdm"} & se
 print(heavy, jax.config.jax_enable_x64, xla_bridge.backends_are_initialized())
 """
     assert run_python("-c", script).stdout.strip() == "set() False False"
-
-
-def test_64_bits_are_ours_to_scope_and_the_users_to_enable(sleep_fit):
-    model = sleep_fit.model
-    assert model.deviance(sleep_fit.params) == pytest.approx(sleep_fit.deviance, abs=1e-9)
-    assert jax.numpy.ones(1).dtype == np.float32
-    with pytest.raises(mlmm.ModelError, match=r'jax.config.update\("jax_enable_x64", True\)'):
-        jax.grad(model.deviance)(sleep_fit.params)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts mappings")
-def test_old_programs_are_released_when_mappings_run_short(monkeypatch):
-    def growth(sizes):
-        before = Path("/proc/self/maps").read_bytes().count(b"\n")
-        for size in sizes:
-            assert total(2, np.ones(size)) == 2 * size
-        return Path("/proc/self/maps").read_bytes().count(b"\n") - before
-
-    total = programs.program(lambda scale, values: (scale * values).sum())
-    monkeypatch.setattr(programs, "_programs", {})
-    monkeypatch.setattr(programs, "_short_of_mappings", lambda: False)
-    growth([2])
-    kept = growth(range(3, 43))
-    monkeypatch.setattr(programs, "_short_of_mappings", lambda: True)
-    assert growth(range(43, 83)) < -kept / 2 < 0
-    with compilations() as seen:
-        growth(range(76, 83))
-    assert not seen
-
-
-def test_a_cache_that_others_can_write_to_is_refused(tmp_path):
-    tmp_path.chmod(0o777)
-    with pytest.raises(PermissionError, match="Other users"):
-        mlmm.enable_cache(tmp_path)
 
 
 def test_simulated_data_has_its_stated_parameters():

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from mlmm_jax.algebra import lapack
+from mlmm_jax.arrays import Array
 
 _SMALLEST_ROOT = 1e-30
 # Under this size, splitting a triangle to skip its zeros no longer pays for the extra calls.

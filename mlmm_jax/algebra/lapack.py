@@ -10,8 +10,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.custom_batching import custom_vmap
+
+from mlmm_jax.arrays import Array
 
 
 def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:

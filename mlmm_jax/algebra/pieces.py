@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jax import Array, lax
+from jax import lax
 
+from mlmm_jax.arrays import Array
 from mlmm_jax.runtime.devices import on_cpu
 
 # The numbers in one piece of the widest array. Its few temporaries then fit a 1 MB cache.

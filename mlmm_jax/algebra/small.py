@@ -1,13 +1,13 @@
 """Algebra on many small matrices, stored as (columns, rows, groups) to vectorise over groups."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from mlmm_jax.algebra import dense
+from mlmm_jax.arrays import Array
 
 # Up to this size, written-out sums fuse into one loop; past it, library calls are faster.
 UNROLLED = 6
@@ -109,7 +109,7 @@ def solve(system: Array, right: Array) -> tuple[Array, Array]:
     if size <= _WRITTEN_OUT:
         return _solve_written_out(system, right)
 
-    def eliminate(both: Array, at: Any) -> tuple[Array, Array]:
+    def eliminate(both: Array, at: Array) -> tuple[Array, Array]:
         column = lax.dynamic_index_in_dim(both, at, 0, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(column, at, 1, allow_negative_indices=False)
         row = lax.dynamic_index_in_dim(both, at, 1, allow_negative_indices=False) / pivot
@@ -149,7 +149,7 @@ def sweep(matrix: Array, count: int) -> tuple[Array, Array]:
         swept = jnp.block([[top], [top[:, count:].T, corner]])
         return swept, dense.log_determinant(block, factorization)
 
-    def step(matrix: Array, at: Any) -> tuple[Array, Array]:
+    def step(matrix: Array, at: Array) -> tuple[Array, Array]:
         here = np.arange(len(matrix)) == at
         row = lax.dynamic_index_in_dim(matrix, at, 0, False, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, at, 0, False, allow_negative_indices=False)

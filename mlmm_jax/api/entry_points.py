@@ -12,6 +12,8 @@ from mlmm_jax._errors import DataWarning, ModelError, listing, warn
 from mlmm_jax.api.fit import Fit
 from mlmm_jax.api.many import Fits, Part
 from mlmm_jax.api.model import Model
+from mlmm_jax.design.build import build_design
+from mlmm_jax.design.identify import check_identified
 from mlmm_jax.design.options import Options, check_options
 from mlmm_jax.formula.terms import parse_formulas
 from mlmm_jax.optimize.batch import fit_batch
@@ -173,7 +175,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
         warnings.catch_warnings(action="ignore", category=DataWarning),
     ):
         formulas = parse_formulas(content.formulas)
-        model = Model.__new__(Model)
-        model._build(formulas, content.table, check_options(formulas, Options(**content.options)))
-        design, optimum = archive.restore(model._design, content)
-        return Fit(model._with(design), optimum, content.optimizer, content.starts)
+        options = check_options(formulas, Options(**content.options))
+        design = check_identified(build_design(formulas, content.table, options))
+        design, optimum = archive.restore(design, content)
+        return Fit(Model._of(design), optimum, content.optimizer, content.starts)

@@ -2,9 +2,8 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,20 +11,43 @@ import pandas as pd
 from mlmm_jax._errors import ModelError, check_choice, check_level
 from mlmm_jax.data.read import frame_for
 from mlmm_jax.design import arguments
+from mlmm_jax.design.parts import Design
 from mlmm_jax.inference import hypothesis, sensitivity
 from mlmm_jax.inference.estimate import Estimate
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.optimize import status
+from mlmm_jax.optimize.solve import Optimum
 from mlmm_jax.report.summary import Summary, summarize
-from mlmm_jax.results import fixed, influence, intervals, labels, prediction, random, resampling
+from mlmm_jax.results import (
+    fitting,
+    fixed,
+    influence,
+    intervals,
+    labels,
+    overview,
+    prediction,
+    random,
+    resampling,
+)
 from mlmm_jax.storage import archive
 
 if TYPE_CHECKING:
-    from mlmm_jax.api.model import Model
     from mlmm_jax.report.plots import Plots
 
 
-class Fit:
+class _Designed(Protocol):
+    """All that a fit needs of its model."""
+
+    _design: Design
+
+    @classmethod
+    def _of(cls, design: Design) -> Self: ...
+
+
+ModelType = TypeVar("ModelType", bound=_Designed)
+
+
+class Fit(Generic[ModelType]):
     """A fitted model, as `mlmm.fit`, `Model.fit` and `mlmm.load` return it.
 
     Anything beyond the optimum itself is computed on first use.
@@ -54,7 +76,7 @@ class Fit:
     """
 
     def __init__(
-        self, model: "Model", optimum: Any, optimizer: str, starts: pd.DataFrame | None = None
+        self, model: ModelType, optimum: Optimum, optimizer: str, starts: pd.DataFrame | None = None
     ) -> None:
         self.model, self.optimizer, self.starts = model, optimizer, starts
         self._design = design = model._design
@@ -81,11 +103,17 @@ class Fit:
     def _require_optimum(self, purpose: str) -> None:
         if not self.converged:
             raise ModelError(f"{purpose} needs the optimum, and this fit did not converge.")
-        if self.model._notes:
-            raise ModelError(f"{purpose} needs an identified model. {self.model._notes[0]}")
+        for note in self._design.unidentified:
+            raise ModelError(f"{purpose} needs an identified model. {note}")
+
+    def _overview(self, df: str) -> overview.Overview:
+        table = self.coefficients(df)
+        notes = overview.notes(self._design, self._solution, self.starts)
+        rest = (getattr(self, name) for name in overview.Overview._fields[4:])
+        return overview.Overview(self._design, df, table, notes, *rest)
 
     def _components(self, level: float) -> pd.DataFrame:
-        trusted = self.converged and not self.model._notes
+        trusted = self.converged and not self._design.unidentified
         return random.variance_components(self._design, self._solution, level, trusted)
 
     @cached_property
@@ -98,13 +126,14 @@ class Fit:
 
     @cached_property
     def _by_ml(self) -> "Fit":
-        if not self.model.reml:
+        if not self._design.options.reml:
             return self
-        structure = replace(self._design.structure, reml=False)
-        options = self._design.options._replace(reml=False)
-        model = self.model._with(replace(self._design, structure=structure, options=options))
+        design = self._design.by_ml()
         # A fit that needed several starts may need them again.
-        return model.fit(starts=1 if self.starts is None else len(self.starts))
+        count = 1 if self.starts is None else len(self.starts)
+        first = fitting.start_for(design, "newton", None, None)
+        optimum, spread = fitting.fit_design(design, "newton", first, count, 0)
+        return Fit(self.model._of(design), optimum, "newton", spread)
 
     @property
     def params(self) -> np.ndarray:
@@ -171,11 +200,11 @@ class Fit:
         """Figures, such as ``fit.plot.residuals()``. They need the ``plot`` extra."""
         from mlmm_jax.report.plots import Plots
 
-        return Plots(self)
+        return Plots(self, self._design)
 
     def summary(self, df: str = "satterthwaite") -> Summary:
         """The fit as text, which a notebook shows as HTML. `df` is as for `coefficients`."""
-        return summarize(self, df)
+        return summarize(self._overview(df))
 
     def fitted(self) -> pd.DataFrame:
         """Fitted values with the random effects: a column per response, on the input's index."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import numpy as np
@@ -10,37 +10,40 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mlmm_jax._errors import ConvergenceWarning, ModelError, check_level, listing, warn
-from mlmm_jax.api.fit import Fit
+from mlmm_jax.api.fit import Fit, ModelType
+from mlmm_jax.arrays import Array
 from mlmm_jax.design import arguments
 from mlmm_jax.design.parts import Design
 from mlmm_jax.inference.solution import to_params
 from mlmm_jax.likelihood.scales import Scales
 from mlmm_jax.optimize import status
+from mlmm_jax.optimize.solve import Optimum
 from mlmm_jax.results import labels
 
-if TYPE_CHECKING:
-    from mlmm_jax.api.model import Model
 
-
-class Part(NamedTuple):
+class Part(NamedTuple, Generic[ModelType]):
     """The fits that have the same columns."""
 
     places: np.ndarray  # among all the data sets
     design: Design  # of any one of them, for the labels
-    optima: Any  # a stacked Optimum
+    optima: Optimum  # stacked
     fixed_transform: np.ndarray  # (p, p), or one for each
     random_transform: np.ndarray
-    model: Callable[[int], "Model"]  # by place in this part
+    model: Callable[[int], ModelType]  # by place in this part
 
 
-def fits_on_one_design(model: "Model", y: np.ndarray, optima: Any, optimizer: str) -> "Fits":
+def fits_on_one_design(
+    model: ModelType, y: np.ndarray, optima: Optimum, optimizer: str
+) -> "Fits[ModelType]":
     design = model._design
     transforms = design.rows.fixed_transform, design.rows.random_transform
-    part = Part(np.arange(len(y)), design, optima, *transforms, lambda at: model._with_y(y[at]))
+    part = Part(
+        np.arange(len(y)), design, optima, *transforms, lambda at: model._of(design.with_y(y[at]))
+    )
     return Fits(len(y), [part], {}, optimizer)
 
 
-class Fits:
+class Fits(Generic[ModelType]):
     """Many fits, as `Model.fit_many` and `mlmm.fit_many` return them. ``fits[i]`` is a `Fit`.
 
     Attributes
@@ -105,14 +108,14 @@ class Fits:
     def _union(self, names: Callable[[Design], list[Any]]) -> list[Any]:
         return list(dict.fromkeys(name for part in self._parts for name in names(part.design)))
 
-    def _collect(self, values: Callable[[Part], np.ndarray]) -> np.ndarray:
+    def _collect(self, values: Callable[[Part], Array]) -> np.ndarray:
         whole = np.full(self._count, np.nan)
         for part in self._parts:
             whole[part.places] = values(part)
         return whole
 
     def _estimates(
-        self, values: Callable[[Part], np.ndarray], names: Callable[[Design], list[Any]]
+        self, values: Callable[[Part], Array], names: Callable[[Design], list[Any]]
     ) -> np.ndarray:
         """Vectors or square matrices from all parts, lined up by name."""
         union, found = self._union(names), [values(part) for part in self._parts]

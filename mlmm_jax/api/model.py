@@ -1,27 +1,24 @@
 """`Model`: formulas and data, checked and ready to fit."""
 
-import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
-from mlmm_jax._errors import check_choice, check_count
+from mlmm_jax._errors import check_choice
 from mlmm_jax.api.fit import Fit
 from mlmm_jax.api.many import Fits, fits_on_one_design
 from mlmm_jax.arrays import Rows, Structure, is_traced
 from mlmm_jax.data.frames import read_columns
 from mlmm_jax.data.read import frame_for
-from mlmm_jax.data.table import Table
 from mlmm_jax.design import arguments
 from mlmm_jax.design.build import build_design
 from mlmm_jax.design.identify import check_identified
 from mlmm_jax.design.options import Options, check_options
 from mlmm_jax.design.parts import Design
-from mlmm_jax.formula.terms import Formula, parse_formulas
+from mlmm_jax.formula.terms import parse_formulas
 from mlmm_jax.inference import estimate as inference
 from mlmm_jax.inference.estimate import Estimate
 from mlmm_jax.inference.solution import deviance_at, to_params, to_point
@@ -98,21 +95,14 @@ class Model:
         parsed = parse_formulas(formulas)
         options = check_options(parsed, Options(reml, random, residual, residual_by, weights))
         frame = frame_for(data, options.label_columns(parsed))
-        self._build(parsed, read_columns(frame, options.columns(parsed)), options)
+        table = read_columns(frame, options.columns(parsed))
+        self._design = check_identified(build_design(parsed, table, options))
 
-    def _build(self, formulas: tuple[Formula, ...], table: Table, options: Options) -> None:
-        self._design = build_design(formulas, table, options)
-        self._notes = check_identified(self._design)
-
-    def _with(self, design: Design) -> "Model":
-        other = copy.copy(self)
-        other._design = design
-        return other
-
-    def _with_y(self, y: np.ndarray) -> "Model":
-        rows = self._design.rows
-        values = np.where(rows.weights > 0, self._design.gather(y), 0.0)
-        return self._with(replace(self._design, rows=rows._replace(y=values)))
+    @classmethod
+    def _of(cls, design: Design) -> Self:
+        model = cls.__new__(cls)
+        model._design = design
+        return model
 
     def __repr__(self) -> str:
         return f"<Model of {len(self._design.position)} rows: {'; '.join(self.formulas)}>"
@@ -239,7 +229,7 @@ class Model:
         starts: int = 1,
         max_iterations: int | None = None,
         seed: int | None = 0,
-    ) -> Fit:
+    ) -> "Fit[Model]":
         """Find the optimum.
 
         Parameters
@@ -260,14 +250,8 @@ class Model:
         ConvergenceWarning
             If the result is not confirmed as an optimum.
         """
-        check_count("starts", starts)
-        design = self._design
-        first = fitting.start_for(design, optimizer, start, max_iterations)
-        if starts == 1:
-            optimum, spread = fitting.fit_once(design, optimizer, first), None
-        else:
-            optimum, spread = fitting.fit_from_many(design, optimizer, first, starts, seed)
-        fitting.warn_if_failed(design, optimum)
+        first = fitting.start_for(self._design, optimizer, start, max_iterations)
+        optimum, spread = fitting.fit_design(self._design, optimizer, first, starts, seed)
         return Fit(self, optimum, optimizer, spread)
 
     def simulate(self, beta: Any, params: Any, count: int, seed: int | None = 0) -> np.ndarray:
@@ -303,7 +287,7 @@ class Model:
         max_iterations: int | None = None,
         progress: bool | None = None,
         client: Any = None,
-    ) -> Fits:
+    ) -> "Fits[Model]":
         """Fit this design to many sets of responses. One that fails is flagged, and harms no other.
 
         Parameters

@@ -134,7 +134,11 @@ def _fit(given: argparse.Namespace) -> int:
         buffer = io.BytesIO()
         fit.plot.residuals().savefig(buffer, format=picture, dpi=130)
         write_whole(given.plot, buffer.getvalue())
-    print(json.dumps(as_plain(fit, given.df), indent=2) if given.json else fit.summary(given.df))
+    print(
+        json.dumps(as_plain(fit._overview(given.df)), indent=2)
+        if given.json
+        else fit.summary(given.df)
+    )
     return 0 if fit.converged else _NOT_CONVERGED
 
 

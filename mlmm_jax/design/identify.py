@@ -1,5 +1,6 @@
 """Name the parts of a model that its data cannot tell apart."""
 
+from dataclasses import replace
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
@@ -15,8 +16,8 @@ _ROUNDING = 1e-11
 _SAMPLE = 600
 
 
-def check_identified(design: Design) -> list[str]:
-    """Refuse what cannot be fitted. Warn of, and return, what can be fitted but not interpreted."""
+def check_identified(design: Design) -> Design:
+    """Refuse what cannot be fitted. Warn of, and note, what can be fitted but not interpreted."""
     _refuse_twin_responses(design)
     for factor in design.factors:
         _check_factor(design, factor)
@@ -38,7 +39,7 @@ def check_identified(design: Design) -> list[str]:
             )
     for note in notes:
         warn(note)
-    return notes
+    return replace(design, unidentified=tuple(notes))
 
 
 def _refuse_twin_responses(design: Design) -> None:

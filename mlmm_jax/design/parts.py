@@ -1,6 +1,6 @@
-"""The record of a model's design: its options, its labelled parts, and its arrays."""
+"""A model's design: its options, its labelled parts, and its arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +51,7 @@ class Design:
     position: np.ndarray  # the table rows that some response uses
     structure: Structure
     rows: Rows
+    unidentified: tuple[str, ...] = ()  # what the data cannot tell apart, as sentences
 
     @property
     def names(self) -> list[str]:
@@ -71,6 +72,15 @@ class Design:
     @property
     def eliminated(self) -> list[RandomFactor]:
         return sorted(self.factors, key=lambda factor: factor.rank)
+
+    def with_y(self, y: np.ndarray) -> "Design":
+        """The same design with other (table rows, d) responses."""
+        values = np.where(self.rows.weights > 0, self.gather(y), 0.0)
+        return replace(self, rows=self.rows._replace(y=values))
+
+    def by_ml(self) -> "Design":
+        structure, options = replace(self.structure, reml=False), self.options._replace(reml=False)
+        return replace(self, structure=structure, options=options)
 
     def dropped_by_weight(self) -> np.ndarray:
         """(table rows, d): where a response's weight is zero."""

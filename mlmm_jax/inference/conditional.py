@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from mlmm_jax.algebra import small
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.inference.kenward_roger import Adjustment, linear_residuals
 from mlmm_jax.likelihood import scales
 from mlmm_jax.likelihood.deviance import eliminate, weigh_at

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.arrays import Array, Rows, Structure
 from mlmm_jax.likelihood import scales
 from mlmm_jax.likelihood.deviance import evaluate
 from mlmm_jax.likelihood.point import move

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.inference.information import inverse_root
 from mlmm_jax.likelihood import parameters, scales
 from mlmm_jax.likelihood.deviance import eliminate, profile

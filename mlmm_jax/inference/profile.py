@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.special import ndtri
 
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.inference.components import joined
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.likelihood import scales

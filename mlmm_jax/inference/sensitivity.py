@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from mlmm_jax._errors import ModelError
-from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.arrays import Array, Rows, Structure
 from mlmm_jax.inference.estimate import Estimate, Naming, estimate_at, following
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.likelihood.derivatives.assemble import along_each

@@ -6,10 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mlmm_jax.algebra import small
-from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.arrays import Array, Rows, Structure
 from mlmm_jax.inference import kenward_roger
 from mlmm_jax.inference.information import inverse_root
 from mlmm_jax.likelihood import scales
@@ -76,7 +75,7 @@ class Solution:
 
     def __init__(self, structure: Structure, rows: Rows, optimum: Optimum) -> None:
         self.structure, self.rows = structure, rows
-        self.optimum: Any = optimum
+        self.optimum = optimum
         self.scales = scales.Scales(rows.random_transform, optimum.weight_scale)
 
     @cached_property

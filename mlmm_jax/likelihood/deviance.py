@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mlmm_jax.algebra import small
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.kernels import crossed, nested
 from mlmm_jax.likelihood.kernels.elimination import Elimination
@@ -58,7 +57,7 @@ def eliminate(
 def profile(
     structure: Structure, statistics: Statistics, point: Point, log_determinant: Array, schur: Array
 ) -> Profile:
-    """Profile β out."""
+    """dev = log |V| + (y - Xβ)ᵀV⁻¹(y - Xβ) at the best β, plus log |XᵀV⁻¹X| under REML."""
     fixed, count = structure.fixed_size, structure.responses
     log_sigma = point.residual[:count]
     scale = jnp.exp(-log_sigma)

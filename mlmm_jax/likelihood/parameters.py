@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from functools import cache
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 
 # Stands for a zero on a factor's diagonal, whose logarithm must stay finite.
 _TINY = 1e-150
@@ -50,7 +50,7 @@ def layout(structure: Structure) -> tuple[np.ndarray, np.ndarray, Pairs]:
     return rows[within], columns[within], _pairs(sections, structure.blocks)
 
 
-def _rotate(factor: Array, pairs: Pairs, own: Any, earlier: Any, value: Array) -> Array:
+def _rotate(factor: Array, pairs: Pairs, own: Array, earlier: Array, value: Array) -> Array:
     section = jnp.asarray(pairs.section)
     rows = section == section[own]
     sine = jnp.where(rows, jnp.tanh(value), 0.0)
@@ -74,7 +74,7 @@ def correlation_parameters(pairs: Pairs, factor: Array) -> Array:
     if not len(pairs.own):
         return jnp.zeros(0)
 
-    def undo(factor: Array, pair: tuple[Any, Any]) -> tuple[Array, Array]:
+    def undo(factor: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         own, earlier = pair
         value = jnp.arcsinh(factor[own, earlier] / jnp.maximum(factor[own, own], _TINY))
         return _rotate(factor, pairs, own, earlier, -value), value
@@ -147,7 +147,7 @@ def join_vector(structure: Structure, factor: Array, residual: Array) -> Array:
 def _triangle_and_rows(matrix: Array) -> tuple[Array, Array]:
     """Write a wide matrix as a lower triangle with a positive diagonal times orthonormal rows."""
 
-    def orthogonalize(rows: Array, at: Any) -> tuple[Array, Array]:
+    def orthogonalize(rows: Array, at: Array) -> tuple[Array, Array]:
         # Gram-Schmidt, three times over, keeps the rows orthogonal however small the remainder.
         row, shares = matrix[at], jnp.zeros(len(matrix))
         for _ in range(3):

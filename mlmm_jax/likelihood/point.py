@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from mlmm_jax.algebra import lapack
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 
 # An eigenvalue under this is zero: the definition of a singular fit.
 SINGULAR = 1e-8

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.arrays import Array, Rows, Structure
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.deviance import Profile
 from mlmm_jax.likelihood.point import Point, from_factor, lower_matrix, roots

@@ -3,10 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mlmm_jax.algebra import small
-from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.arrays import Array, Rows, Structure
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.point import Point, roots
 

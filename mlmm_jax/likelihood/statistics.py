@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from mlmm_jax.algebra import small
 from mlmm_jax.algebra.pieces import Piece, over_pieces
-from mlmm_jax.arrays import Layout, Rows, Structure
+from mlmm_jax.arrays import Array, Layout, Rows, Structure
 
 # Up to this many patterns, a masked matrix product per pattern beats adding up outer products.
 _FEW_PATTERNS = 32

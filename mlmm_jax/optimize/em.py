@@ -4,13 +4,11 @@
 which only helps. Each step raises the likelihood, restricted or not.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.likelihood.derivatives.assemble import differentiate, split_slope
 from mlmm_jax.likelihood.point import Point, diagonal_point, diagonalize
 from mlmm_jax.likelihood.statistics import Statistics, group_counts, residual_counts
@@ -37,7 +35,10 @@ def step(structure: Structure, statistics: Statistics, point: Point) -> Point:
 
 
 def minimize(
-    structure: Structure, statistics: Statistics, start: Point, max_iterations: Any
+    structure: Structure,
+    statistics: Statistics,
+    start: Point,
+    max_iterations: Array | np.int32 | int,
 ) -> tuple[Point, Array]:
     """Step until Newton's test of the optimum holds. Give the point and the iterations taken."""
 

@@ -1,11 +1,10 @@
 """L-BFGS from optax, on the parameter vector of the whitened columns."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
 
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.deviance import evaluate
 from mlmm_jax.likelihood.point import Point, diagonal_point, diagonalize, from_factor, roots
@@ -18,7 +17,10 @@ _MEMORY = 20
 
 
 def minimize(
-    structure: Structure, statistics: Statistics, start: Point, max_iterations: Any
+    structure: Structure,
+    statistics: Statistics,
+    start: Point,
+    max_iterations: Array | np.int32 | int,
 ) -> tuple[Point, Array]:
     """The point where the deviance stops falling, and the iterations taken."""
     import optax

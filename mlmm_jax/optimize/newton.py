@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from mlmm_jax.algebra import lapack
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.likelihood.derivatives.assemble import Derivatives, in_cholesky, split_slope
 from mlmm_jax.likelihood.point import Point, diagonal_point, diagonalize, move
 from mlmm_jax.likelihood.statistics import Statistics, group_counts
@@ -53,7 +53,11 @@ class State(NamedTuple):
 
 
 def newton_step(
-    structure: Structure, statistics: Statistics, point: Point, found: Derivatives, damping: Any
+    structure: Structure,
+    statistics: Statistics,
+    point: Point,
+    found: Derivatives,
+    damping: Array | float,
 ) -> Step:
     gradient, hessian = in_cholesky(structure, point, found)
     # On the boundary the diagonal can vanish, so the scale also draws on the expected slope.
@@ -87,8 +91,8 @@ def minimize(
     statistics: Statistics,
     objective: Callable[[Point], Derivatives],
     start: Point,
-    by_moments: Any,
-    max_iterations: Any,
+    by_moments: Array | np.bool_,
+    max_iterations: Array | np.int32 | int,
 ) -> State:
     """Run from the start until the optimum's conditions hold, or until they cannot."""
 

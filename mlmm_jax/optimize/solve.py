@@ -1,12 +1,12 @@
 """A whole fit as one pure function of the rows: the loop behind every way of fitting."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.arrays import Array, Rows, Structure
 from mlmm_jax.likelihood import scales
 from mlmm_jax.likelihood.derivatives.assemble import Derivatives, differentiate, in_cholesky
 from mlmm_jax.likelihood.point import SINGULAR, Point
@@ -21,8 +21,8 @@ class Start(NamedTuple):
     """A start is always passed, so that fits with and without one share a compiled program."""
 
     point: Point
-    given: Any
-    max_iterations: Any
+    given: np.bool_
+    max_iterations: np.int32 | int
 
 
 class Optimum(NamedTuple):
@@ -40,7 +40,7 @@ class Optimum(NamedTuple):
 
 def start_at(structure: Structure, point: Point | None, max_iterations: int) -> Start:
     square = np.zeros((structure.random_size,) * 2)
-    blank: Any = (square, square, np.zeros(structure.responses + structure.relative_size))
+    blank = (square, square, np.zeros(structure.responses + structure.relative_size))
     return Start(point or Point(*blank), np.bool_(point is not None), np.int32(max_iterations))
 
 

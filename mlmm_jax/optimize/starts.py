@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from mlmm_jax.algebra import small
-from mlmm_jax.arrays import EXACT_FIT, Rows, Structure
+from mlmm_jax.arrays import EXACT_FIT, Array, Rows, Structure
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.derivatives.assemble import Derivatives, split_slope
 from mlmm_jax.likelihood.point import Point, from_factor

@@ -1,14 +1,11 @@
 """A fit as plain values, for JSON."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mlmm_jax.report.summary import notes
-
-if TYPE_CHECKING:
-    from mlmm_jax.api.fit import Fit
+from mlmm_jax.results.overview import Overview
 
 _SCALARS = ("converged", "singular", "iterations", "nobs", "deviance", "loglik", "aic", "bic")
 
@@ -28,20 +25,20 @@ def _rows(table: pd.DataFrame | pd.Series) -> list[dict[str, Any]]:
     return table.reset_index().to_dict("records")
 
 
-def as_plain(fit: "Fit", df: str) -> dict[str, Any]:
+def as_plain(fit: Overview) -> dict[str, Any]:
     covariances = {
         name: {"effects": list(matrix.index), "matrix": matrix.to_numpy().tolist()}
         for name, matrix in fit.random_covariance.items()
     }
     record = {
-        "formulas": fit.model.formulas,
-        **fit._design.options._asdict(),
+        "formulas": [formula.text for formula in fit.design.formulas],
+        **fit.design.options._asdict(),
         **{name: getattr(fit, name) for name in _SCALARS},
-        "fixed_effects": _rows(fit.coefficients(df)),
+        "fixed_effects": _rows(fit.fixed_effects),
         "variance_components": _rows(fit.variance_components),
         "sigma": _rows(fit.sigma),
         "random_covariance": covariances,
         "residual_correlation": fit.residual_correlation.to_numpy().tolist(),
-        "notes": notes(fit),
+        "notes": fit.notes,
     }
     return _plain(record)

@@ -1,7 +1,7 @@
 """The figures behind `Fit.plot`."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,9 @@ from scipy.special import ndtri
 from mlmm_jax._errors import ModelError, check_choice, listing, suggestion
 from mlmm_jax.data.frames import to_series
 from mlmm_jax.data.table import match_levels
+from mlmm_jax.design.parts import Design, RandomFactor
 from mlmm_jax.report.figures import BLUE, GREY, ORANGE, Figure, grid, plain, scatter, wrapped
-
-if TYPE_CHECKING:
-    from mlmm_jax.api.fit import Fit
+from mlmm_jax.report.source import Plottable
 
 _MOST_NAMED_GROUPS = 40
 _PROFILE_LEVELS = (0.4, 0.7, 0.87, 0.95, 0.99)
@@ -22,11 +21,11 @@ _PROFILE_LEVELS = (0.4, 0.7, 0.87, 0.95, 0.99)
 class Plots:
     """Each method draws one matplotlib figure and returns it."""
 
-    def __init__(self, fit: "Fit") -> None:
-        self._fit = fit
+    def __init__(self, fit: Plottable, design: Design) -> None:
+        self._fit, self._design = fit, design
 
-    def _factor(self, name: str | None) -> Any:
-        factors = {factor.name: factor for factor in self._fit._design.factors}
+    def _factor(self, name: str | None) -> RandomFactor:
+        factors = {factor.name: factor for factor in self._design.factors}
         if name is not None:
             check_choice("factor", name, factors)
         return factors[name or next(iter(factors))]
@@ -114,7 +113,7 @@ class Plots:
             The factor whose groups are the subjects; by default the first.
         """
         fit, chosen = self._fit, self._factor(factor)
-        columns, known = fit._design.table.columns, chosen.grouping.labels()
+        columns, known = self._design.table.columns, chosen.grouping.labels()
         numeric = [name for name, column in columns.items() if column.kind == "number"]
         if x not in numeric:
             raise ModelError(
@@ -132,7 +131,7 @@ class Plots:
                     f"groups must be labels of {chosen.name!r}, such as {listing(known)}."
                 )
         along = columns[x].numbers()
-        rows = np.intersect1d(np.flatnonzero(np.isin(chosen.codes, places)), fit._design.position)
+        rows = np.intersect1d(np.flatnonzero(np.isin(chosen.codes, places)), self._design.position)
         frame = pd.DataFrame(
             {name: to_series(column.take(rows)) for name, column in columns.items()}
         )
@@ -145,7 +144,9 @@ class Plots:
         figure, axes = grid(
             len(population.columns), len(places), (2.7, 2.3), sharex=True, sharey="row"
         )
-        for name, y, panels in zip(population, fit.model.y[rows].T, axes, strict=True):
+        for name, y, panels in zip(
+            population, self._design.spread(self._design.rows.y)[rows].T, axes, strict=True
+        ):
             for place, panel in zip(places, panels, strict=True):
                 mine = chosen.codes[rows] == place
                 time, band = along[rows][mine], own[name][mine]
@@ -177,7 +178,7 @@ class Plots:
         """The fixed effects with their intervals: a panel for each term, in that term's units."""
         table = self._fit.coefficients(df, level)
         terms = list(dict.fromkeys(table.index.get_level_values("term")))
-        figure, axes = wrapped(len(terms), 3, (3.5, 0.9 + 0.3 * len(self._fit.model.responses)))
+        figure, axes = wrapped(len(terms), 3, (3.5, 0.9 + 0.3 * len(self._design.names)))
         for term, panel in zip(terms, axes, strict=True):
             rows = table.xs(term, level="term")
             places = np.arange(len(rows))

@@ -1,18 +1,15 @@
 """The summary of a fit, in lme4's order."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from mlmm_jax._errors import listing
 from mlmm_jax.design.options import Options
 from mlmm_jax.report.document import Section, Table, as_html, as_text
-from mlmm_jax.results import fitting, labels
-
-if TYPE_CHECKING:
-    from mlmm_jax.api.fit import Fit
+from mlmm_jax.results import labels
+from mlmm_jax.results.overview import Overview
+from mlmm_jax.results.random import correlation
 
 _TESTS = {
     "satterthwaite": "t tests, Satterthwaite df",
@@ -59,8 +56,8 @@ def _without_repeats(rows: list[list[str]], columns: int) -> list[list[str]]:
     ]
 
 
-def _heading(fit: "Fit") -> Section:
-    design, method = fit._design, "REML" if fit.model.reml else "ML"
+def _heading(fit: Overview) -> Section:
+    design, method = fit.design, "REML" if fit.design.options.reml else "ML"
     kind = "Multivariate linear" if len(design.names) > 1 else "Linear"
     given = zip(Options._fields, design.options._replace(reml=True), Options(), strict=True)
     options = [f"{key}={value!r}" for key, value, default in given if value != default]
@@ -72,7 +69,7 @@ def _heading(fit: "Fit") -> Section:
         "BIC": fit.bic,
     }
     state = "Converged" if fit.converged else "NOT CONVERGED"
-    lines: list[str | Table] = [*fit.model.formulas]
+    lines: list[str | Table] = [formula.text for formula in design.formulas]
     lines += [f"Options: {', '.join(options)}"] * bool(options)
     lines.append(f"{fit.nobs:,} values in {len(design.position):,} rows; groups: {groups}")
     lines.append("   ".join(f"{name} {value:.2f}" for name, value in measures.items()))
@@ -83,8 +80,8 @@ def _heading(fit: "Fit") -> Section:
     return Section(f"{kind} mixed model fitted by {method}", lines)
 
 
-def _variances(fit: "Fit", table: pd.DataFrame) -> list[Section]:
-    design = fit._design
+def _variances(fit: Overview) -> list[Section]:
+    design, table = fit.design, fit.variance_components
     names = [[factor.name, *effect] for factor in design.factors for effect in factor.effects]
     for label in labels.sigma_index(design):
         level = "" if design.strata is None else f"{design.options.residual_by}={label[1]}"
@@ -98,7 +95,7 @@ def _variances(fit: "Fit", table: pd.DataFrame) -> list[Section]:
 
     chosen = table[table.kind == "correlation"]
     if len(chosen) > _MOST_CORRELATION_ROWS:
-        matrices = [*fit.random_correlation.items()]
+        matrices = [(name, correlation(x)) for name, x in fit.random_covariance.items()]
         matrices += [("Residual", fit.residual_correlation)] * design.structure.correlated
         title = "Correlations (their errors are in variance_components)"
         return [*sections, Section(title, [_triangle(*x) for x in matrices if len(x[1]) > 1])]
@@ -126,7 +123,7 @@ def _triangle(group: str, matrix: pd.DataFrame) -> Table:
     return Table([group, *map(str, range(1, size))], rows, 1)
 
 
-def _fixed(fit: "Fit", df: str) -> Section:
+def _fixed(fit: Overview) -> Section:
     rows = [
         [
             *row.Index,
@@ -136,7 +133,7 @@ def _fixed(fit: "Fit", df: str) -> Section:
             _rounded(row.statistic, 2),
             "<1e-16" if row.p_value < 1e-16 else f"{row.p_value:.3g}",
         ]
-        for row in fit.coefficients(df).itertuples()
+        for row in fit.fixed_effects.itertuples()
     ]
     header = [
         "Response",
@@ -144,49 +141,19 @@ def _fixed(fit: "Fit", df: str) -> Section:
         "Estimate",
         "Std.Error",
         "df",
-        "z" if df == "normal" else "t",
+        "z" if fit.df == "normal" else "t",
         "p",
     ]
-    return Section(f"Fixed effects ({_TESTS[df]})", [Table(header, _without_repeats(rows, 1), 2)])
+    return Section(
+        f"Fixed effects ({_TESTS[fit.df]})", [Table(header, _without_repeats(rows, 1), 2)]
+    )
 
 
-def notes(fit: "Fit") -> list[str]:
-    """What a reader must know before using the numbers."""
-    design, solution, found = fit._design, fit._solution, []
-    if not fit.converged:
-        reason = fitting.failure_reason(design, solution.optimum)
-        found.append(f"The fit did not converge: {reason}. These numbers are not the optimum.")
-    found += [f"{note} So the variances' standard errors are NaN." for note in fit.model._notes]
-    for factor in design.factors:
-        if (rank := solution.inside[factor.places].sum()) < len(factor.places):
-            found.append(
-                f"Singular fit: the covariance of {factor.name} has rank {rank} of "
-                f"{len(factor.places)}, on the boundary. Standard errors hold that rank fixed. "
-                "They are NaN for a standard deviation of 0, for its correlations, and for a "
-                "correlation of +1 or -1; confint(method='profile') gives limits there."
-            )
-    for response in design.responses:
-        if response.lost:
-            reasons = ", ".join(f"{count:,} {reason}" for reason, count in response.lost.items())
-            lost = sum(response.lost.values())
-            found.append(f"{response.name} lost {lost:,} of {len(design.table):,} rows: {reasons}.")
-        if response.aliased:
-            found.append(f"{response.name}: dropped as aliased: {listing(response.aliased, 20)}.")
-    if fit.starts is not None:
-        ended = fit.starts[fit.starts.converged].above_best
-        found.append(
-            f"Of {len(fit.starts)} starts, {len(ended)} converged and "
-            f"{(ended < fitting.SAME_OPTIMUM).sum()} reached the best deviance; their spread is "
-            f"{ended.max():.2g}."
-        )
-    return found
-
-
-def summarize(fit: "Fit", df: str) -> Summary:
-    fixed = _fixed(fit, df)
-    sections = [_heading(fit), *_variances(fit, fit.variance_components), fixed]
-    remarks = notes(fit)
-    wrapped: list[Any] = [
+def summarize(fit: Overview) -> Summary:
+    fixed = _fixed(fit)
+    sections = [_heading(fit), *_variances(fit), fixed]
+    remarks = fit.notes
+    wrapped: list[str | Table] = [
         x for note in remarks for x in textwrap.wrap(note, 96, subsequent_indent="  ")
     ]
     summary = Summary(as_text(sections + [Section("Notes", wrapped)] * bool(remarks)))

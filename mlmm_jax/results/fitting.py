@@ -76,7 +76,7 @@ def advised_start(design: Design) -> np.ndarray:
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         apart = build_design(design.formulas, design.table, options)
     apart = replace(apart, rows=apart.rows._replace(y=design.rows.y))
-    found: Any = fit_once(apart, "newton", start_for(apart, "newton", None, None)).covariances
+    found = fit_once(apart, "newton", start_for(apart, "newton", None, None)).covariances
     by_factor = {x.name: found.random[np.ix_(x.places, x.places)] for x in apart.factors}
     return vectors.pack(design, by_factor, found.sigma.ravel(), None, _INSIDE)
 
@@ -88,7 +88,7 @@ def fit_from_many(
     points = [first.point if first.given else moment_start(design)]
     points += random_starts(design, count - 1, seed)
     given = first._replace(given=np.True_)
-    found: Any = fit_batch(
+    found = fit_batch(
         design.structure, optimizer, "start", design.rows, given, points.__getitem__, count
     )
     converged = found.status == status.CONVERGED
@@ -103,7 +103,20 @@ def fit_from_many(
     return jax.tree.map(lambda x: x[best], found), pd.DataFrame(spread).rename_axis("start")
 
 
-def failure_reason(design: Design, optimum: Any) -> str:
+def fit_design(
+    design: Design, optimizer: str, first: Start, count: int, seed: int | None
+) -> tuple[Optimum, pd.DataFrame | None]:
+    """The optimum, with a warning if it is none, and where each of several starts ended."""
+    check_count("starts", count)
+    if count == 1:
+        optimum, spread = fit_once(design, optimizer, first), None
+    else:
+        optimum, spread = fit_from_many(design, optimizer, first, count, seed)
+    warn_if_failed(design, optimum)
+    return optimum, spread
+
+
+def failure_reason(design: Design, optimum: Optimum) -> str:
     reason = status.REASONS[int(optimum.status)]
     if optimum.status == status.COLLAPSED:
         spread = np.nanstd(design.spread(design.rows.y), axis=0)
@@ -112,7 +125,7 @@ def failure_reason(design: Design, optimum: Any) -> str:
     return reason
 
 
-def warn_if_failed(design: Design, optimum: Any) -> None:
+def warn_if_failed(design: Design, optimum: Optimum) -> None:
     if optimum.status != status.CONVERGED:
         warn(
             f"The fit did not converge after {optimum.iterations} iterations: "

@@ -23,7 +23,7 @@ class Components(NamedTuple):
 
 def pair_index(
     pairs: Sequence[tuple[Any, Any]], names: Sequence[Any] = ("response", "term")
-) -> Any:
+) -> pd.MultiIndex:
     """A MultiIndex that keeps the given order, and counts as sorted in it."""
     levels = [list(dict.fromkeys(pair[at] for pair in pairs)) for at in (0, 1)]
     places = [{value: at for at, value in enumerate(level)} for level in levels]

@@ -11,7 +11,7 @@ from mlmm_jax.design.parts import Design
 from mlmm_jax.likelihood import simulate as likelihood
 from mlmm_jax.likelihood.point import Point
 from mlmm_jax.optimize.batch import fit_batch
-from mlmm_jax.optimize.solve import MAX_ITERATIONS, Optimum, start_at
+from mlmm_jax.optimize.solve import MAX_ITERATIONS, Optimum, Start, start_at
 from mlmm_jax.runtime.programs import program
 
 _VALUES_AT_ONCE = 200_000
@@ -40,10 +40,10 @@ def refit(
     design: Design,
     y: np.ndarray,
     optimizer: str = "newton",
-    start: Any = None,
+    start: Start | None = None,
     progress: bool | None = None,
     client: Any = None,
-) -> Any:
+) -> Optimum:
     """The stacked optima for (count, rows, d) responses."""
     start = start or start_at(design.structure, None, MAX_ITERATIONS[optimizer])
     place = design.gather(np.arange(len(design.table)))
@@ -62,7 +62,7 @@ def refit(
 
 def bootstrap(
     truth: Design, optimum: Optimum, models: list[Design], count: int, seed: np.int64
-) -> list[Any]:
+) -> list[Optimum]:
     """Refit each model to the same draws from a fit, a piece at a time to bound memory."""
     check_count("count", count, 2)
     step = max(int(_BYTES_PER_PIECE // (8 * len(truth.table) * len(truth.names))), 1)

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from mlmm_jax._errors import ModelError, listing
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.design.parts import Design
 from mlmm_jax.inference.solution import to_params
 from mlmm_jax.likelihood import parameters
@@ -97,7 +96,7 @@ def pack(design: Design, covariance: Any, sigma: Any, correlation: Any, least: f
         raise ModelError("random_covariance links effects that this model keeps independent.")
     residual = [np.log(first), np.log(sigma[:, 1:] / sigma[:, :1]).ravel()]
     residual.append(_residual_parameters(design, correlation))
-    point: Any = (basis, np.diag(values.clip(least)), np.concatenate(residual))
+    point = (basis, np.diag(values.clip(least)), np.concatenate(residual))
     return to_params(structure, scales, Point(*point))
 
 

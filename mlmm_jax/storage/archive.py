@@ -67,7 +67,11 @@ def _shapes(design: Design) -> dict[str, tuple[int, ...]]:
 
 
 def write(
-    path: str | os.PathLike[str], design: Design, optimum: Any, optimizer: str, starts: Any
+    path: str | os.PathLike[str],
+    design: Design,
+    optimum: Optimum,
+    optimizer: str,
+    starts: pd.DataFrame | None,
 ) -> None:
     table, index = design.table, design.table.index
     numbered = index.equals(pd.RangeIndex(len(index)))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.likelihood.derivatives import of_nested
 from mlmm_jax.likelihood.derivatives.of_crossed import average_information
 from mlmm_jax.likelihood.deviance import Profile, Slopes, evaluate

@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.scipy.linalg import block_diag
 
 from mlmm_jax.algebra import small
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.likelihood.deviance import Profile, Slopes, profile, weigh_at
 from mlmm_jax.likelihood.kernels import crossed
 from mlmm_jax.likelihood.point import Point, free_entries, lower_matrix, shift

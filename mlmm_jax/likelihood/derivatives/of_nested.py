@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from mlmm_jax.algebra import small
 from mlmm_jax.algebra.pieces import Piece, over_pieces
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.likelihood.derivatives.of_residuals import residual_slopes
 from mlmm_jax.likelihood.deviance import Profile, Slopes, columns_read, profile, weigh_at
 from mlmm_jax.likelihood.kernels import nested
@@ -140,7 +140,10 @@ def _add_up_stage(
 def _add_own_terms(
     structure: Structure, found: Profile, stage: Stage, around: Array | None, sums: _Sums
 ) -> tuple[_Sums, _Metric, list[Array]]:
-    """Also gives ZᵀV⁻¹ times the outer columns and the columns read, and their metric."""
+    """Σ (M - O), Σ (2O - M) ⊗ M, Σ U ⊗ a and Σ UC ⊗ U.
+
+    Also gives ZᵀV⁻¹ times the outer columns and the columns read, and their metric.
+    """
     information, coupling, scores = stage.split(len(found.contrast))
     outer, blocks = None, []
     if around is not None:

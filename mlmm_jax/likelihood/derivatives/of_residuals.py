@@ -8,10 +8,10 @@ log determinant by tr(K dA), and the Schur complement by dT - JᵀdB - eᵀJ.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from mlmm_jax.algebra import small
-from mlmm_jax.arrays import Structure
+from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.deviance import Profile, Slopes, columns_read
 from mlmm_jax.likelihood.kernels import nested

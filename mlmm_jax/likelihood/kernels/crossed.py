@@ -5,10 +5,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from mlmm_jax.algebra import dense, small
-from mlmm_jax.arrays import Layout, Links, Structure
+from mlmm_jax.arrays import Array, Layout, Links, Structure
 from mlmm_jax.likelihood.kernels.elimination import Elimination, rotate, system
 from mlmm_jax.likelihood.point import Point
 from mlmm_jax.likelihood.statistics import Weighted

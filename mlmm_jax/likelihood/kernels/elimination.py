@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-from jax import Array, lax
+from jax import lax
 
 from mlmm_jax.algebra import small
+from mlmm_jax.arrays import Array
 
 
 class Elimination(NamedTuple):

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from mlmm_jax.algebra import small
 from mlmm_jax.algebra.pieces import Piece, over_pieces
-from mlmm_jax.arrays import Layout, Structure
+from mlmm_jax.arrays import Array, Layout, Structure
 from mlmm_jax.likelihood.kernels.elimination import Elimination, rotate, system
 from mlmm_jax.likelihood.point import Point
 from mlmm_jax.likelihood.statistics import Weighted
@@ -51,7 +50,10 @@ def ascend(
     group_weights: tuple[Array, ...] | None,
     differentiable: bool = True,
 ) -> tuple[list[Stage], Array, Array]:
-    """The stages, the log determinant and the Schur complement."""
+    """The stages, Σ log |I + AΓ|, and the Schur complement T - Σ BᵀΓ(I + AΓ)⁻¹B.
+
+    A = ZᵀR⁻¹Z and B = ZᵀR⁻¹[X y] for a group, as the stages inside it leave them.
+    """
     products, stages = weighted.products, []
     log_determinant, schur = jnp.zeros(()), weighted.totals
     for at, span in enumerate(structure.factors):
@@ -81,6 +83,7 @@ def ascend(
 def _eliminate_piece(
     stage: Stage, products: Array, basis: Array | None, sums: _Sums, piece: Piece
 ) -> _Sums:
+    """One stage of `ascend`. Its parents get their cross-products less CᵀΓ(I + AΓ)⁻¹C."""
     solved, log_determinant, schur, outer = sums
     stage, products = stage.part(piece), piece.take(products)
     if basis is not None:
@@ -137,6 +140,7 @@ def eliminate(
     point: Point,
     group_weights: tuple[Array, ...] | None,
 ) -> Elimination:
+    """log |V| - log |R|, [X y]ᵀV⁻¹[X y] and ZᵀV⁻¹[X y]: up the stages, and then down."""
     stages, log_determinant, schur = ascend(structure, layout, weighted, point, group_weights)
     scores = [stages[-1].solved[-len(schur) :]]
     modes = scores[0][:, :0]

@@ -1,0 +1,46 @@
+"""Compiling, keeping and running programs."""
+
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from helpers import compilations
+
+import mlmm_jax as mlmm
+from mlmm_jax.runtime import programs
+
+
+def test_64_bits_are_ours_to_scope_and_the_users_to_enable(sleep_fit):
+    model = sleep_fit.model
+    assert model.deviance(sleep_fit.params) == pytest.approx(sleep_fit.deviance, abs=1e-9)
+    assert jax.numpy.ones(1).dtype == np.float32
+    with pytest.raises(mlmm.ModelError, match=r'jax.config.update\("jax_enable_x64", True\)'):
+        jax.grad(model.deviance)(sleep_fit.params)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts mappings")
+def test_old_programs_are_released_when_mappings_run_short(monkeypatch):
+    def growth(sizes):
+        before = Path("/proc/self/maps").read_bytes().count(b"\n")
+        for size in sizes:
+            assert total(2, np.ones(size)) == 2 * size
+        return Path("/proc/self/maps").read_bytes().count(b"\n") - before
+
+    total = programs.program(lambda scale, values: (scale * values).sum())
+    monkeypatch.setattr(programs, "_programs", {})
+    monkeypatch.setattr(programs, "_short_of_mappings", lambda: False)
+    growth([2])
+    kept = growth(range(3, 43))
+    monkeypatch.setattr(programs, "_short_of_mappings", lambda: True)
+    assert growth(range(43, 83)) < -kept / 2 < 0
+    with compilations() as seen:
+        growth(range(76, 83))
+    assert not seen
+
+
+def test_a_cache_that_others_can_write_to_is_refused(tmp_path):
+    tmp_path.chmod(0o777)
+    with pytest.raises(PermissionError, match="Other users"):
+        mlmm.enable_cache(tmp_path)
