@@ -33,7 +33,7 @@ linear and Cholesky coordinates
     Steps from a `Point`: added to the random covariance, or to its Cholesky factor.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from types import ModuleType
@@ -70,9 +70,10 @@ class Structure:
     blocks: tuple[tuple[int, int], ...]  # ranges of random columns, in formula order
     strata: int
     correlated: bool
-    reml: bool
+    reml: bool  # whether REML's terms are worked out; `Rows.restricted` says if they count
     crossed: bool = False
     approximate: bool = False  # crossed and large: step with average information
+    widened: bool = False  # some fixed columns are padding, with a zero in `fixed_transform`
 
     @property
     def random_size(self) -> int:
@@ -81,6 +82,11 @@ class Structure:
     @property
     def fixed_size(self) -> int:
         return len(self.fixed_owner)
+
+    @cached_property
+    def without_fixed(self) -> "Structure":
+        """For programs that read only the covariances, and so serve every fixed part."""
+        return replace(self, fixed_owner=(), reml=False, crossed=False, approximate=False)
 
     @cached_property
     def factors(self) -> tuple[slice, ...]:
@@ -153,8 +159,9 @@ class Rows(NamedTuple):
     random_transform: np.ndarray  # (Q, Q): the whitened Z is the user's Z times this
     fixed_transform: np.ndarray  # (p, p), triangular
     layout: Layout
+    restricted: np.float64  # 1 under REML, and else 0
 
     @property
     def weight_scale(self) -> np.ndarray:
         """Each response's mean weight."""
-        return self.weights.sum(0) / (self.weights != 0).sum(0)
+        return self.weights.sum(-2) / (self.weights != 0).sum(-2)

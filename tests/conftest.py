@@ -1,4 +1,5 @@
 import os
+import tempfile
 
 import jax
 import jaxlib
@@ -16,6 +17,14 @@ QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_cou
 if jaxlib.__version__.startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+
+
+def pytest_configure(config):
+    """The run's processes share one new store of programs, and leave the user's alone."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["MLMM_CACHE"] = folder.name
 
 
 @pytest.fixture

@@ -59,14 +59,18 @@ def _log_determinant_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
 
 @jax.custom_jvp
 def _inverse_transposed(matrix: Array, factorization: Factorization) -> Array:
-    lower, scale = factorization
-    return _gram(_triangular_inverse(lower)) * scale[:, None] / scale
+    return middle_inverse(factorization) * factorization.scale[:, None] / factorization.scale
 
 
 @_inverse_transposed.defjvp
 def _inverse_transposed_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverse = _inverse_transposed(*primals)
     return inverse, -inverse @ tangents[0].T @ inverse
+
+
+def middle_inverse(factorization: Factorization) -> Array:
+    """(I + f A f)⁻¹, or the inverse of a positive definite matrix; without derivatives."""
+    return _gram(_triangular_inverse(factorization.lower))
 
 
 def _triangular_inverse(lower: Array) -> Array:

@@ -95,7 +95,9 @@ def add_rows(sums: Array, values: Array, group: Array | np.ndarray) -> Array:
 
 def pick(stack: Array, group: Array | np.ndarray) -> Array:
     """Index the last axis."""
-    return stack.at[..., group].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return (
+        jnp.asarray(stack).at[..., group].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
 def solve(system: Array, right: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from mlmm_jax.data.read import frame_for
 from mlmm_jax.design import arguments
 from mlmm_jax.design.parts import Design
 from mlmm_jax.inference import hypothesis, sensitivity
-from mlmm_jax.inference.estimate import Estimate
+from mlmm_jax.inference.estimate import Estimate, named
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.optimize import status
 from mlmm_jax.optimize.solve import Optimum
@@ -116,13 +116,8 @@ class Fit(Generic[ModelType]):
         trusted = self.converged and not self._design.unidentified
         return random.variance_components(self._design, self._solution, level, trusted)
 
-    @cached_property
-    def _modes(self) -> np.ndarray:
-        return random.subgroup_modes(self._solution)
-
-    @cached_property
-    def _deviations(self) -> np.ndarray:
-        return random.subgroup_deviations(self._solution)
+    def _named(self, function: Callable[[Estimate], Any]) -> Callable[[Estimate], Any]:
+        return lambda estimate: function(named(estimate, [x.name for x in self._design.factors]))
 
     @cached_property
     def _by_ml(self) -> "Fit":
@@ -188,12 +183,14 @@ class Fit(Generic[ModelType]):
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """For each factor, the conditional modes: groups × (response, term)."""
-        return random.by_group(self._design, self._design.rows.random_transform @ self._modes)
+        return random.by_group(
+            self._design, self._design.rows.random_transform @ self._solution.modes
+        )
 
     @property
     def random_effects_sd(self) -> dict[str, pd.DataFrame]:
         """The conditional standard deviations of `random_effects`, given all the estimates."""
-        return random.by_group(self._design, self._deviations)
+        return random.by_group(self._design, self._solution.deviations)
 
     @property
     def plot(self) -> "Plots":
@@ -208,7 +205,9 @@ class Fit(Generic[ModelType]):
 
     def fitted(self) -> pd.DataFrame:
         """Fitted values with the random effects: a column per response, on the input's index."""
-        return random.by_row(self._design, random.fitted(self._design, self._solution, self._modes))
+        return random.by_row(
+            self._design, random.fitted(self._design, self._solution, self._solution.modes)
+        )
 
     def residuals(self, kind: str = "conditional") -> pd.DataFrame:
         """Residuals, shaped like `fitted`.
@@ -220,7 +219,7 @@ class Fit(Generic[ModelType]):
             "pearson" divides the conditional ones by each row's residual standard deviation.
         """
         check_choice("kind", kind, ("conditional", "marginal", "pearson"))
-        design, modes = self._design, None if kind == "marginal" else self._modes
+        design, modes = self._design, None if kind == "marginal" else self._solution.modes
         left = design.rows.y - random.fitted(design, self._solution, modes)
         if kind == "pearson":
             left /= random.residual_deviations(design, self._solution)
@@ -254,9 +253,7 @@ class Fit(Generic[ModelType]):
         design = self._design
         frame = frame_for(newdata, design.label_columns)
         past = None if history is None else frame_for(history, design.label_columns)
-        return prediction.predict(
-            design, self._solution, lambda: self._modes, frame, random, past, interval, level
-        )
+        return prediction.predict(design, self._solution, frame, random, past, interval, level)
 
     def coefficients(self, df: str = "satterthwaite", level: float = 0.95) -> pd.DataFrame:
         """The fixed effects, with tests and intervals, indexed by (response, term).
@@ -346,7 +343,9 @@ class Fit(Generic[ModelType]):
         """
         check_level(level)
         self._require_optimum("derive")
-        value, error = sensitivity.derive(self._solution, labels.naming(self._design), function)
+        value, error = sensitivity.derive(
+            self._solution, labels.naming(self._design), self._named(function)
+        )
         reach = hypothesis.quantile(np.array(np.inf), level) * error
         columns = ["estimate", "std_error", "conf_low", "conf_high"]
         return pd.DataFrame(
@@ -367,7 +366,9 @@ class Fit(Generic[ModelType]):
         check_choice("wrt", wrt, ("y", "weights"))
         self._require_optimum("sensitivity")
         design = self._design
-        slopes = sensitivity.sensitivity(self._solution, labels.naming(design), function)
+        slopes = sensitivity.sensitivity(
+            self._solution, labels.naming(design), self._named(function)
+        )
         return random.by_row(design, slopes[wrt]).mask(design.dropped_by_weight(), 0.0)
 
     def influence(self, exact: bool = False) -> pd.DataFrame:

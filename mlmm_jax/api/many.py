@@ -14,8 +14,8 @@ from mlmm_jax.api.fit import Fit, ModelType
 from mlmm_jax.arrays import Array
 from mlmm_jax.design import arguments
 from mlmm_jax.design.parts import Design
-from mlmm_jax.inference.solution import to_params
-from mlmm_jax.likelihood.scales import Scales
+from mlmm_jax.inference.vector import to_params
+from mlmm_jax.likelihood.scales import scales_of
 from mlmm_jax.optimize import status
 from mlmm_jax.optimize.solve import Optimum
 from mlmm_jax.results import labels
@@ -139,7 +139,10 @@ class Fits(Generic[ModelType]):
         def values(part: Part) -> np.ndarray:
             count, optima = len(part.places), part.optima
             transforms = np.broadcast_to(part.random_transform, optima.point.basis.shape)
-            both = Scales(transforms, optima.weight_scale), optima.point
+            both = (
+                scales_of(part.design.rows, optima.weight_scale)._replace(transform=transforms),
+                optima.point,
+            )
             each = (jax.tree.map(lambda x, at=at: x[at], both) for at in range(count))
             return np.array([to_params(part.design.structure, *pair) for pair in each])
 

@@ -10,7 +10,7 @@ import pandas as pd
 from mlmm_jax._errors import check_choice
 from mlmm_jax.api.fit import Fit
 from mlmm_jax.api.many import Fits, fits_on_one_design
-from mlmm_jax.arrays import Rows, Structure, is_traced
+from mlmm_jax.arrays import is_traced
 from mlmm_jax.data.frames import read_columns
 from mlmm_jax.data.read import frame_for
 from mlmm_jax.design import arguments
@@ -20,26 +20,23 @@ from mlmm_jax.design.options import Options, check_options
 from mlmm_jax.design.parts import Design
 from mlmm_jax.formula.terms import parse_formulas
 from mlmm_jax.inference import estimate as inference
+from mlmm_jax.inference import vector
 from mlmm_jax.inference.estimate import Estimate
-from mlmm_jax.inference.solution import deviance_at, to_params, to_point
+from mlmm_jax.inference.vector import to_params, to_point
 from mlmm_jax.likelihood.scales import scales_of
-from mlmm_jax.likelihood.statistics import reduce_rows
 from mlmm_jax.results import fitting, labels, prediction, resampling, vectors
-from mlmm_jax.runtime.programs import has_64_bits, program
+from mlmm_jax.runtime.programs import Result, program
+from mlmm_jax.runtime.settings import has_64_bits
 
-_estimate = program(inference.estimate, static=2)
-
-
-@program
-def _deviance(
-    structure: Structure, rows: Rows, group_weights: jax.Array | None, params: jax.Array
-) -> jax.Array:
-    return deviance_at(structure, reduce_rows(structure, rows, group_weights), params)
+_estimate = program(inference.estimate, static=2, task="fitting")
 
 
-def _as_pure_result(result: Any) -> Any:
+def _as_pure_result(result: Result) -> Result:
     """JAX arrays if the user's JAX can hold 64 bits, else NumPy's, which lose nothing."""
-    return jax.device_put(result) if has_64_bits() and not is_traced(result) else result
+    if not has_64_bits() or is_traced(result):
+        return result
+    with jax.transfer_guard("allow"):
+        return jax.device_put(result)
 
 
 class Model:
@@ -204,7 +201,7 @@ class Model:
         params = arguments.as_array(
             params, "params", {"one for each of param_names": (design.structure.size,)}
         )
-        return _as_pure_result(_deviance(design.structure, rows, by_group, params))
+        return _as_pure_result(vector.deviance(design.structure, rows, by_group, params))
 
     def estimate(self, y: Any = None, weights: Any = None, group_weights: Any = None) -> Estimate:
         """The whole fit as a pure function of the data; the arguments are those of `deviance`.
@@ -217,9 +214,8 @@ class Model:
         rows = arguments.rows_with(design, y, weights)
         by_group = arguments.group_weights_of(design, group_weights)
         start = fitting.start_for(design, "newton", None, None)
-        return _as_pure_result(
-            _estimate(design.structure, labels.naming(design), rows, by_group, start)
-        )
+        found = _estimate(design.structure, labels.naming(design), rows, by_group, start)
+        return _as_pure_result(inference.named(found, [x.name for x in design.factors]))
 
     def fit(
         self,

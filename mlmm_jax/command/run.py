@@ -19,6 +19,7 @@ from mlmm_jax.formula.terms import parse_formulas
 from mlmm_jax.inference.hypothesis import METHODS
 from mlmm_jax.optimize.solve import MAX_ITERATIONS
 from mlmm_jax.report.plain import as_plain
+from mlmm_jax.runtime import store
 from mlmm_jax.storage.write import to_csv, write_whole
 
 _DEMO = ["log(bili) ~ day + sex + (day | id)", "albumin ~ day + age + (day | id)"]
@@ -171,11 +172,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings(action="default", category=UserWarning):
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-        try:
-            if not given.no_cache:
-                mlmm.enable_cache()
-        except (OSError, RuntimeError) as error:
-            _say("warning", f"running without a cache: {error}")
+        earlier = store.choose("off" if given.no_cache else None)
         try:
             status = given.run(given)
             sys.stdout.flush()
@@ -189,3 +186,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _FAILED
         except KeyboardInterrupt:
             return _INTERRUPTED
+        finally:
+            store.choose(earlier)

@@ -68,7 +68,9 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
         approximate=crossed and large,
     )
 
-    arrays = _fill(structure, table, position, learned, drafts, factors)
+    room = [padding.room_for(len(position), len(table))]
+    room += [padding.room_for(counts[at], drafts[at].grouping.in_table) for at in order]
+    arrays = _fill(structure, table, position, room[0], learned, drafts, factors)
     weights = arrays[3]
     pattern = missing_pattern(weights[: len(position)]) if structure.correlated else position
     indexed = layout.lay_out(
@@ -78,8 +80,9 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
         [factors[at].name for at in order],
         select(stratum, position),
         pattern,
+        room,
     )
-    rows = Rows(*arrays, indexed)
+    rows = Rows(*arrays, indexed, np.float64(options.reml))
     return Design(table, options, responses, factors, strata, stratum, position, structure, rows)
 
 
@@ -87,13 +90,14 @@ def _fill(
     structure: Structure,
     table: Table,
     position: np.ndarray,
+    room: int,
     learned: list[tuple[Response, np.ndarray, np.ndarray, Matrix]],
     drafts: list[Draft],
     factors: list[RandomFactor],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The fields of `Rows`, but for its layout."""
     responses = [response for response, *_ in learned]
-    length = padding.padded_rows(len(position))
+    length = padding.padded_rows(room)
     columns = padding.zeros((structure.random_size + structure.fixed_size, length))
     y, offset, weights = padding.zeros((3, length, len(responses)))
     fixed_transform = np.zeros((structure.fixed_size,) * 2)
@@ -128,6 +132,7 @@ def with_a_pattern_per_row(design: Design) -> Rows:
         [factor.name for factor in factors],
         design.stratum[position],
         position,
+        [len(design.rows.y), *map(len, design.rows.layout.present)],
     )
     return design.rows._replace(layout=indexed)
 

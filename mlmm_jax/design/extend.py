@@ -145,17 +145,18 @@ def _without_repeats(design: Design, history: Observed) -> Observed:
 
 
 def extend(
-    design: Design, history: Observed | None, targets: np.ndarray, new: NewGroups
-) -> tuple[Structure, Rows, np.ndarray]:
-    """The fitted rows, the history, and an empty row in each target's groups.
-
-    Also gives each target's subgroup.
-    """
+    design: Design,
+    history: Observed | None,
+    targets: np.ndarray,
+    stratum: np.ndarray,
+    new: NewGroups,
+) -> tuple[Structure, Rows]:
+    """The fitted rows, the history, and last an empty row in each target's groups and stratum."""
     fitted = _fitted(design)
     count = targets.shape[1]
     empty = np.zeros((count, len(design.responses)))
     blank = Encoded(np.zeros((len(fitted.encoded.columns), count)), empty, targets)
-    parts = [fitted, *filter(None, [history]), Observed(blank, empty, empty, np.zeros(count, int))]
+    parts = [fitted, *filter(None, [history]), Observed(blank, empty, empty, stratum)]
     codes = np.concatenate([part.encoded.codes for part in parts], axis=1)
     weights = np.concatenate([part.weights for part in parts])
     counts = [len(x.grouping) + len(added) for x, added in zip(design.eliminated, new, strict=True)]
@@ -169,6 +170,7 @@ def extend(
         [factor.name for factor in design.eliminated],
         np.concatenate([part.stratum for part in parts]),
         missing_pattern(weights),
+        [len(weights), *counts],
     )
     length = len(indexed.row_bin)
     rows = design.rows._replace(
@@ -178,4 +180,4 @@ def extend(
         weights=padding.pad(weights, length),
         layout=indexed,
     )
-    return structure, rows, indexed.row_subgroup[len(weights) - count : len(weights)]
+    return structure, rows

@@ -23,6 +23,7 @@ class Grouping:
     levels: tuple[np.ndarray, ...]
     members: np.ndarray
     state: dict[Any, Any]
+    in_table: int  # how many groups there are, counting those with no usable row
 
     @property
     def name(self) -> str:
@@ -102,10 +103,11 @@ def learn_groups(term: Term, table: Table, needed: np.ndarray) -> tuple[Grouping
     if len(parts) > 1:
         combined, example = combine([codes for codes, _ in parts])
         members = np.array([codes[example] for codes, _ in parts])
+    in_table = members.shape[1]
     if not needed.all():
         seen = np.bincount(combined[needed[rows]], minlength=members.shape[1]) > 0
         combined, members = np.where(seen, np.cumsum(seen) - 1, ABSENT)[combined], members[:, seen]
-    grouping = Grouping(term, tuple(levels for _, levels in parts), members, state)
+    grouping = Grouping(term, tuple(levels for _, levels in parts), members, state, in_table)
     if len(grouping) < 2:
         raise ModelError(
             f"The grouping factor {grouping.name!r} has only one level in the rows that are used. "

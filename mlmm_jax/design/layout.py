@@ -8,7 +8,7 @@ from mlmm_jax import _limits
 from mlmm_jax.arrays import Layout, Structure
 from mlmm_jax.design.groups import ABSENT, combine
 from mlmm_jax.design.links import find_links
-from mlmm_jax.design.padding import closely_padded, pad, padded_rows, padded_size
+from mlmm_jax.design.padding import closely_padded, pad, padded_rows, padded_size, room_for
 
 # Copies of the cross-products, and of their derivatives, that are alive at once.
 _PRODUCT_COPIES = 6
@@ -61,10 +61,12 @@ def lay_out(
     names: list[str],
     stratum: np.ndarray,
     missing: np.ndarray,
+    room: list[int],
 ) -> Layout:
     """Index rows by their groups (in the order of elimination), stratum and missing pattern.
 
-    Unless the factors cross, the codes must have been through `nest`.
+    Unless the factors cross, the codes must have been through `nest`. `room` is the least that
+    is set aside for the rows, and then for each factor's groups.
     """
     nested = None if structure.crossed else codes
     if nested is None:
@@ -73,13 +75,13 @@ def lay_out(
         subgroup, example = combine(codes)
         membership = [each[example] for each in codes]
         # Dense work is cubic in the groups, so those factors are padded only a little.
-        sizes = [padded_size(counts[0]), *(-(-each // 16) * 16 for each in counts[1:])]
-        subgroups = closely_padded(len(example))
+        sizes = [padded_size(room[1]), *(-(-each // 16) * 16 for each in room[2:])]
+        subgroups = closely_padded(len(example) + room[0] - len(subgroup))
         parents = []
     else:
         subgroup = nested[0]
         totals = [max(n, int(each.max()) + 1) for n, each in zip(counts, nested, strict=True)]
-        sizes = [padded_size(total) for total in totals]
+        sizes = [padded_size(max(pair)) for pair in zip(totals, room[1:], strict=True)]
         subgroups = sizes[0]
         parents = [
             _lookup(*pair, size) for pair, size in zip(pairwise(nested), sizes, strict=False)
@@ -96,7 +98,7 @@ def lay_out(
             patterns = -(-len(example) // 4) * 4 if len(example) < 32 else padded_size(len(example))
             pattern_stratum = pad(stratum[example], patterns)
             row_bin, example = combine([subgroup, pattern])
-            bins = padded_size(len(example))
+            bins = padded_size(room_for(len(example), min(room[0], subgroups * patterns)))
             bin_subgroup, bin_pattern = pad(subgroup[example], bins), pad(pattern[example], bins)
 
     width = len(structure.owner)
@@ -105,7 +107,7 @@ def lay_out(
         held += _TANGENT_COPIES * 8.0 * _tangent_size(structure, sizes)
     _limits.check_memory(held, f"The cause is the {counts[0]:,} groups of {names[0]!r}.")
     return Layout(
-        row_bin=pad(row_bin, padded_rows(len(row_bin))),
+        row_bin=pad(row_bin, padded_rows(room[0])),
         bin_subgroup=bin_subgroup.astype(np.int32),
         bin_pattern=bin_pattern.astype(np.int32),
         pattern_stratum=pattern_stratum.astype(np.int32),

@@ -12,6 +12,7 @@ _FEWEST_GROUPS = 72
 _FEWEST_ROWS = 704
 _ALIGNMENT = 64
 _LONG = 20_000
+_MOST_UNUSED = 5
 
 
 def padded_size(size: int, fewest: int = _FEWEST_GROUPS) -> int:
@@ -23,6 +24,11 @@ def padded_size(size: int, fewest: int = _FEWEST_GROUPS) -> int:
 
 def padded_rows(size: int) -> int:
     return padded_size(size, _FEWEST_ROWS)
+
+
+def room_for(used: int, in_table: int) -> int:
+    """Small data is padded as if all of it were used, so that a covariate's gaps move no size."""
+    return in_table if in_table <= min(_LONG, _MOST_UNUSED * max(used, _FEWEST_ROWS)) else used
 
 
 def closely_padded(size: int) -> int:

@@ -80,7 +80,8 @@ class Design:
 
     def by_ml(self) -> "Design":
         structure, options = replace(self.structure, reml=False), self.options._replace(reml=False)
-        return replace(self, structure=structure, options=options)
+        rows = self.rows._replace(restricted=np.float64(0))
+        return replace(self, structure=structure, options=options, rows=rows)
 
     def dropped_by_weight(self) -> np.ndarray:
         """(table rows, d): where a response's weight is zero."""

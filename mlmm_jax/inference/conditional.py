@@ -1,117 +1,70 @@
-"""The random effects given the data, and the variance of predictions.
+"""The variance of predictions, given the data, and how it changes with V's parameters."""
 
-Both are derivatives of the elimination with respect to a subgroup's cross-products: that of the sum
-of squares gives the subgroup's conditional modes, and that of the log determinant their covariance
-across all factors. So every kernel has them without code of its own.
-"""
+from typing import NamedTuple
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from mlmm_jax.algebra import small
-from mlmm_jax.arrays import Array, Structure
-from mlmm_jax.inference.kenward_roger import Adjustment, linear_residuals
-from mlmm_jax.likelihood import scales
-from mlmm_jax.likelihood.deviance import eliminate, weigh_at
-from mlmm_jax.likelihood.kernels.elimination import Elimination
-from mlmm_jax.likelihood.point import Point, shift
-from mlmm_jax.likelihood.statistics import Statistics, weigh
-from mlmm_jax.runtime.programs import program
+from mlmm_jax._waiting import waiting
+from mlmm_jax.inference import effects
+from mlmm_jax.inference.kenward_roger import Adjustment
+from mlmm_jax.inference.marginal import Marginal
+
+# Central differences over this many standard errors are right to about 1e-6 of a correction.
+_STEP = 2e-3
 
 
 class Targets(NamedTuple):
-    """The n rows to predict."""
+    """The m rows to predict, which are the marginal's last."""
 
-    columns: Any  # (Q + p, n) whitened; Z is zero for groups that are not conditioned on
-    unknown: Any  # (Q, n) Z for the groups whose whole variance counts
-    subgroup: Any  # (n,)
-    noise: Any  # (n, d) the residual variance in units of its stratum's σ², or zero
-    stratum: Any  # (n,)
+    columns: np.ndarray  # (Q + p, m) whitened; Z is zero for groups that are not conditioned on
+    unknown: np.ndarray  # (Q, m) Z for the groups whose whole variance counts
+    noise: np.ndarray  # (m, d) the residual variance in units of that at the mean weight, or zero
 
 
-def _slope(
-    structure: Structure,
-    statistics: Statistics,
-    point: Point,
-    of: Callable[[Elimination], Array],
-    relative: Array | None = None,
-) -> Array:
-    weighted = (
-        weigh_at(structure, statistics, point)
-        if relative is None
-        else weigh(structure, statistics, relative)
-    )
-
-    def function(products: Array) -> Array:
-        return of(eliminate(structure, statistics, weighted._replace(products=products), point))
-
-    return jax.grad(function)(weighted.products)
-
-
-@program
-def modes(structure: Structure, statistics: Statistics, point: Point, beta: Array) -> Array:
-    """(Q, subgroups) whitened effects, given whitened fixed effects."""
-    inverse_sigma = jnp.exp(-point.residual[: structure.responses])
-    left = (statistics.least_squares - beta) / scales.fixed_scale(structure, point)
-    contrast = jnp.concatenate([left, inverse_sigma])
-    slope = _slope(structure, statistics, point, lambda found: contrast @ found.schur @ contrast)
-    return slope[-1] / (-2 * contrast[-1] * inverse_sigma[np.array(structure.random_owner), None])
-
-
-@program
-def variances(structure: Structure, statistics: Statistics, point: Point) -> Array:
-    """(Q, subgroups) conditional variances for the user's columns, with β taken as known."""
-    slope = _slope(structure, statistics, point, lambda found: found.log_determinant)
-    sigma = jnp.exp(point.residual[np.array(structure.random_owner), None])
-    turn = statistics.random_transform * sigma
-    return jnp.einsum("ab,bcn,ac->an", turn, slope[: structure.random_size], turn)
-
-
-@program
 def prediction_variance(
-    structure: Structure,
-    statistics: Statistics,
-    point: Point,
-    vcov: Array,
-    targets: Targets,
-    adjustment: Adjustment,
-) -> tuple[Array, Array, Array]:
-    """Each prediction's (n, d) error variance, and its first two derivatives along each step."""
-    size, fixed, count = structure.random_size, structure.fixed_size, structure.responses
-    owner = structure.owner[:-count]
-    own, same = np.equal.outer(owner, range(count)).astype(float), owner[:, None] == owner
-    z, x = targets.columns[:size], targets.columns[size:]
-    relative_at, scale = linear_residuals(structure, point), scales.fixed_scale(structure, point)
+    marginal: Marginal, vcov: np.ndarray, targets: Targets, adjustment: Adjustment
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each prediction's (m, d) error variance, and its first two derivatives along each step.
 
-    def variance(step: Array, vcov: Array) -> Array:
-        moved, relative = shift(structure, point, step), relative_at(step)
-        scaled = vcov / scale / scale[:, None]
+    With K the effects' conditional covariance and J the modes of X, it is
+    zᵀKz + (x - Jᵀz)ᵀΦ(x - Jᵀz), plus that of unknown effects and of the residual.
+    """
+    structure, noise, point = marginal.structure, marginal.noise, marginal.point
+    size, last = structure.random_size, slice(marginal.count - len(targets.noise), marginal.count)
+    own = np.equal.outer(range(structure.responses), structure.owner[: len(targets.columns)])
+    z, x = np.split(targets.columns.T[:, None] * own, [size], axis=-1)
+    z, unknown = z @ point.basis, targets.unknown.T[:, None] * own[:, :size] @ point.basis
+    subgroup, fresh = marginal.subgroup[last], targets.noise * noise.deviations[last] ** 2
+    weighted = np.concatenate([marginal.weighted_random, noise.solve(marginal.fixed)], axis=-1)
+    sums, conditioned = marginal.sums(weighted), z.any()
 
-        def uncertainty(found: Elimination) -> Array:
-            return found.log_determinant + (scaled * found.schur[:fixed, :fixed]).sum()
+    def variance(covariance: np.ndarray, sums: np.ndarray, vcov: np.ndarray) -> np.ndarray:
+        found, lever = (unknown @ covariance * unknown).sum(-1), x
+        if conditioned:
+            given = effects.eliminate(structure, marginal.rows.layout, sums[..., :size], covariance)
+            lever = x - z @ covariance @ given.scores(sums[..., size:])[subgroup]
+            found += (z @ given.covariance()[subgroup] * z).sum(-1)
+        return found + (lever @ marginal.relative(vcov) * lever).sum(-1)
 
-        slope = _slope(structure, statistics, moved, uncertainty, relative)[:-count]
-        slope = small.pick(slope * same[:, :size, None], targets.subgroup)
-        prior = moved.basis @ moved.covariance @ moved.basis.T * same[:size, :size]
-        random = z * (slope * targets.columns[:, None]).sum(0)
-        random += targets.unknown * (prior @ targets.unknown)
-        by_column = jnp.concatenate([random, x * (scaled * same[size:, size:] @ x)])
-        noise = targets.noise * jnp.diagonal(relative)[targets.stratum]
-        return (by_column.T @ own + noise) * jnp.exp(2 * point.residual[:count])
-
-    def along(way: Adjustment) -> tuple[Array, Array, Array]:
-        def curve(t: Array) -> Array:
-            return variance(t * way.directions, vcov + t * way.slopes + t * t / 2 * way.bends)
-
-        (value, first), (_, second) = jax.jvp(
-            lambda t: jax.jvp(curve, (t,), (1.0,)), (0.0,), (1.0,)
-        )
-        return value, first, second
-
-    values, slopes, bends = lax.map(along, adjustment)
-    return values[0], slopes, bends
+    here, slopes, bends = variance(point.covariance, sums, vcov), [], []
+    with waiting("widening the limits for the error in the variances"):
+        for step, slope, bend in zip(*adjustment, strict=True):
+            random, residual = marginal.split(step)
+            first = second = np.zeros(())
+            if conditioned:
+                # (R + t ∂R)⁻¹, to second order in t.
+                once = noise.solve(noise.slope_times(residual, weighted))
+                twice = noise.solve(noise.slope_times(residual, once))
+                first, second = -marginal.sums(once), marginal.sums(twice)
+            up, down = (
+                variance(
+                    point.covariance + t * random,
+                    sums + t * first + t * t * second,
+                    vcov + t * slope + t * t / 2 * bend,
+                )
+                for t in (_STEP, -_STEP)
+            )
+            slopes.append((up - down) / (2 * _STEP) + 2 * fresh * noise.growth(residual)[last])
+            bends.append((up - 2 * here + down) / _STEP**2)
+    squares = marginal.sigma**2
+    return (here + fresh) * squares, np.array(slopes) * squares, np.array(bends) * squares

@@ -1,6 +1,6 @@
 """The fit as a pure function of its data, in the user's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -15,8 +15,9 @@ from mlmm_jax.optimize import status
 from mlmm_jax.optimize.implicit import follow
 from mlmm_jax.optimize.solve import Optimum, Start, fit_statistics
 
-# Each factor's name, and the places of its effects among the random columns.
-Naming = tuple[tuple[str, tuple[int, ...]], ...]
+# For each factor, the places of its effects among the random columns. Programs are kept on disk,
+# so they know the factors by number and not by the user's names.
+Naming = tuple[tuple[int, ...], ...]
 
 
 @jax.tree_util.register_dataclass
@@ -57,6 +58,11 @@ class Estimate:
     iterations: Array
 
 
+def named(estimate: Estimate, factors: list[str]) -> Estimate:
+    matrices = {name: estimate.random_covariance[str(at)] for at, name in enumerate(factors)}
+    return replace(estimate, random_covariance=matrices)
+
+
 def estimate_at(
     structure: Structure, naming: Naming, statistics: Statistics, optimum: Optimum, step: Array
 ) -> Estimate:
@@ -70,7 +76,7 @@ def estimate_at(
         params=scales.to_params(structure, sizes, optimum.point, step),
         beta=transform @ beta,
         vcov=transform @ vcov @ transform.T,
-        random_covariance={name: random[np.ix_(places, places)] for name, places in naming},
+        random_covariance={str(at): random[np.ix_(own, own)] for at, own in enumerate(naming)},
         sigma=sigma.ravel(),
         residual_correlation=correlation,
         deviance=found.value,

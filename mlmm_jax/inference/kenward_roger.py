@@ -1,81 +1,33 @@
-"""Kenward and Roger's (1997) adjustment, from derivatives in parameters in which V is linear.
+"""Kenward and Roger's (1997) adjustment, to first order in V's parameters."""
 
-There, the expected information is minus half the Hessian of the deviance's log determinants, and
-the adjusted covariance is Φ less the sum of W_ij ∂²Φ/∂i∂j. So no N × N matrix is needed.
-"""
+from typing import NamedTuple
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from mlmm_jax.arrays import Array, Structure
-from mlmm_jax.inference.information import inverse_root
-from mlmm_jax.likelihood import parameters, scales
-from mlmm_jax.likelihood.deviance import eliminate, profile
-from mlmm_jax.likelihood.point import Point, shift
-from mlmm_jax.likelihood.statistics import Statistics, weigh
-from mlmm_jax.runtime.programs import program
+from mlmm_jax._waiting import waiting
+from mlmm_jax.inference.marginal import Marginal, inner
 
 
 class Adjustment(NamedTuple):
     """Φ's derivatives along independent steps in linear coordinates, each one standard error."""
 
-    directions: Any
-    slopes: Any
-    bends: Any
+    directions: np.ndarray  # (..., k, k)
+    slopes: np.ndarray  # (..., k, p, p)
+    bends: np.ndarray  # (..., k, p, p); the adjusted covariance is Φ less their sum
 
 
-def linear_residuals(structure: Structure, point: Point) -> Callable[[Array], Array]:
-    """The residual covariance, relative to the point's σ, as a linear function of a step."""
-    count = len(structure.entries[0])
-
-    def relative(change: Array) -> Array:
-        scale = jnp.exp(change[: structure.responses, None])
-        return (
-            parameters.relative_covariance(structure, point.residual + change)
-            * scale
-            * scale[:, None]
-        )
-
-    fitted, linear = jax.linearize(relative, jnp.zeros(structure.size - count))
-    return lambda step: fitted + linear(step[count:])
-
-
-@program
-def _second_order(
-    structure: Structure, statistics: Statistics, point: Point, directions: Array
-) -> Any:
-    """Along each direction: a row of the determinants' Hessian, and Φ's first two derivatives."""
-    relative, zero = linear_residuals(structure, point), jnp.zeros(structure.size)
-    scale = scales.fixed_scale(structure, point)
-
-    def at(step: Array) -> tuple[Array, Array]:
-        weighted = weigh(structure, statistics, relative(step))
-        elimination = eliminate(structure, statistics, weighted, shift(structure, point, step))
-        found = profile(
-            structure, statistics, point, elimination.log_determinant, elimination.schur
-        )
-        return found.determinants, found.vcov * scale * scale[:, None]
-
-    def along(direction: Array) -> tuple[Array, Array, Array]:
-        def slope(step: Array) -> tuple[Array, Array]:
-            return jax.jvp(at, (step,), (direction,))[1]
-
-        (_, first), push = jax.linearize(slope, zero)
-        (row,) = jax.linear_transpose(lambda step: push(step)[0], zero)(1.0)
-        return row, first, push(direction)[1]
-
-    return lax.map(along, directions)
-
-
-def adjust(structure: Structure, statistics: Statistics, point: Point) -> Adjustment:
-    hessian, _, _ = _second_order(structure, statistics, point, np.eye(structure.size))
-    directions = inverse_root(-(hessian + hessian.T) / 4)
-    return Adjustment(directions, *_second_order(structure, statistics, point, directions)[1:])
+def adjust(marginal: Marginal, vcov: np.ndarray, directions: np.ndarray) -> Adjustment:
+    """With v = ∂V V⁻¹X and P = XᵀV⁻¹v: ∂Φ = ΦPΦ, and ∂²Φ = -2Φ(vᵀV⁻¹v - PΦP)Φ."""
+    vcov, fixed = marginal.relative(vcov), marginal.solved_fixed
+    slopes, bends = [], []
+    with waiting("adjusting the standard errors, after Kenward and Roger"):
+        for step in np.moveaxis(directions, -2, 0):
+            pushed = marginal.slope_times(step, fixed)
+            fall = inner(fixed.values, pushed)
+            second = inner(pushed, marginal.solve(pushed).values) - fall @ vcov @ fall
+            slopes.append(marginal.absolute(vcov @ fall @ vcov))
+            bends.append(marginal.absolute(-2 * vcov @ second @ vcov))
+    return Adjustment(directions, np.stack(slopes, -3), np.stack(bends, -3))
 
 
 def scale_and_df(slopes: np.ndarray) -> tuple[float, float]:

@@ -6,21 +6,23 @@ goes through the same Newton loop as a fit, and so limits at 0 and ±1 need no s
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from mlmm_jax.arrays import Array, Structure
+from mlmm_jax.arrays import Array, Rows, Structure
 from mlmm_jax.inference.components import joined
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.likelihood import scales
 from mlmm_jax.likelihood.derivatives.assemble import Derivatives, differentiate
 from mlmm_jax.likelihood.point import Point, shift
-from mlmm_jax.likelihood.statistics import Statistics
+from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
 from mlmm_jax.optimize import newton, status
+from mlmm_jax.optimize.single import Widened, is_ordinary, widen
 from mlmm_jax.optimize.solve import MAX_ITERATIONS
 from mlmm_jax.runtime.programs import program
 
@@ -30,34 +32,51 @@ _PINNED = 1e6
 _WIDTH = 0.3
 _WIDEST = 0.05
 _AT_LIMIT = 1e-7
-_MOST_DOUBLINGS = 40
+# Profiles take hundreds of fits, so their program is optimised, and its padding is slight.
+_NARROWEST = 8
+_MOST_VISITS = 60
+_MOST_GROWTH = 2.2
+# A limit is found to within this many standard errors.
+_CLOSE = 1e-5
 _FARTHEST_LOG = 12.0
 
 
 class Penalty(NamedTuple):
-    first: Any
-    second: Any
-    knee: Any  # a variance is pulled linearly under this, and on the log scale over it
-    target: Any
-    stiffness: Any
+    pair: Array  # the quantity's place in the `joined` covariances
+    knee: float  # a variance is pulled linearly under this, and on the log scale over it
+    target: float
+    stiffness: float
+    # An extra observation of [X y], whose y still has its least-squares fit, holds a fixed effect.
+    pinned: Array
 
 
-class _Failure(Exception):
-    pass
+class _Visit(NamedTuple):
+    distance: float
+    point: Point
+    excess: float  # the root of the deviance's rise, less its value at the limit
+    value: float
 
 
 def _quantity(
     structure: Structure, statistics: Statistics, point: Point, penalty: Penalty
 ) -> Array:
     matrix = joined(scales.covariances(structure, scales.scales_of(statistics), point))
-    first, second = penalty.first, penalty.second
+    first, second = penalty.pair
     product = jnp.where(first == second, 1.0, matrix[first, first] * matrix[second, second])
     deviation = jnp.arcsinh(matrix[first, first] / penalty.knee) / 2
     return jnp.where(first == second, deviation, matrix[first, second] / jnp.sqrt(product))
 
 
-@program
-def _penalised(structure: Structure, statistics: Statistics, start: Point, penalty: Penalty) -> Any:
+def _penalised(
+    structure: Structure, rows: Rows, start: Point, penalty: Penalty
+) -> tuple[Point, Array, Array, Array]:
+    statistics = reduce_rows(structure, rows, differentiable=False)
+    row, value = jnp.split(penalty.pinned, [structure.fixed_size])
+    own = np.equal.outer(structure.fixed_owner, range(structure.responses))
+    statistics = statistics._replace(
+        prior=jnp.concatenate([row, value - (row * statistics.least_squares) @ own])
+    )
+
     def cost(step: Array, point: Point) -> Array:
         value = _quantity(structure, statistics, shift(structure, point, step), penalty)
         return penalty.stiffness * (value - penalty.target) ** 2
@@ -68,7 +87,7 @@ def _penalised(structure: Structure, statistics: Statistics, start: Point, penal
         (value, gradient), linear = jax.linearize(lambda x: jax.value_and_grad(cost)(x, point), at)
         hessian = jax.vmap(linear)(np.eye(structure.size))[1]
         total = found.profile._replace(value=found.profile.value + value)
-        return Derivatives(total, found.gradient + gradient, found.hessian + hessian)
+        return Derivatives(total, found.gradient + gradient, found.hessian + hessian, found.slopes)
 
     limit = 5 * MAX_ITERATIONS["newton"]
     state = newton.minimize(structure, statistics, objective, start, np.False_, limit)
@@ -77,104 +96,110 @@ def _penalised(structure: Structure, statistics: Statistics, start: Point, penal
     return state.point, deviance, value, state.status
 
 
-def _limit(
-    solution: Solution,
-    level: float,
-    problem: Callable[[float], tuple[Statistics, Penalty]],
-    reach: float,
-    ends: Callable[[float], bool] = lambda value: False,
-) -> tuple[float, float]:
-    """Go out until the deviance has risen enough. Give the distance, and the penalised quantity."""
-    from scipy.optimize import brentq
+_run = program(_penalised)
 
-    cutoff, optimum = ndtri((1 + level) / 2), solution.optimum
-    visited: dict[float, tuple[Point, float, float]] = {0.0: (optimum.point, -cutoff, np.nan)}
 
-    def excess(distance: float) -> float:
-        if distance not in visited:
+class Profiler:
+    """The limits of one fit. Each is NaN where a constrained fit fails."""
+
+    def __init__(self, solution: Solution, level: float) -> None:
+        self._solution, self._cutoff = solution, ndtri((1 + level) / 2)
+        structure, rows = solution.structure, solution.rows
+        self._model = Widened(structure, rows, np.arange(structure.fixed_size))
+        if is_ordinary(structure, rows):
+            wide = widen(structure, rows, _NARROWEST)
+            self._model = wide._replace(structure=replace(wide.structure, reml=structure.reml))
+        self._free = np.zeros(self._model.structure.fixed_size + structure.responses)
+
+    def _penalty(self, pair: tuple[int, int], knee: float, target: float, reach: float) -> Penalty:
+        stiffness = min(_WIDTH * reach, _WIDEST) ** -2
+        return Penalty(np.array(pair), float(knee), float(target), stiffness, self._free)
+
+    def _limit(
+        self,
+        problem: Callable[[float], Penalty],
+        reach: float,
+        ends: Callable[[float], bool] = lambda value: False,
+    ) -> tuple[float, float]:
+        """Go out until the deviance has risen enough. Give the distance, and the quantity there."""
+        cutoff, optimum = self._cutoff, self._solution.optimum
+        # The root of the rise is nearly straight in the distance, so secants find the limit fast.
+        visited = [_Visit(0.0, optimum.point, -cutoff, np.nan)]
+        inner, outer, distance = visited[0], None, cutoff / 2
+        for _ in range(_MOST_VISITS):
             # Starting from the inside keeps to the branch that passes through the optimum.
-            start = visited[max((at for at in visited if abs(at) < abs(distance)), key=abs)][0]
-            statistics, penalty = problem(distance)
-            point, deviance, value, code = _penalised(
-                solution.structure, statistics, start, penalty
+            point, deviance, value, code = _run(
+                *self._model[:2], inner.point, problem(distance * reach)
             )
             if code != status.CONVERGED or deviance < optimum.deviance - 1e-3:
-                raise _Failure
-            rise = np.sqrt(max(deviance - optimum.deviance, 0.0))
-            visited[distance] = point, rise - cutoff, float(value)
-        return visited[distance][1]
-
-    inner, outer = 0.0, reach * cutoff / 2
-    try:
-        for _ in range(_MOST_DOUBLINGS):
-            if excess(outer) > 0:
-                found = brentq(excess, inner, outer, xtol=1e-6 * abs(reach))
-                excess(found)
-                return found, visited[found][2]
-            if ends(visited[outer][2]):
+                return np.nan, np.nan
+            excess = np.sqrt(max(deviance - optimum.deviance, 0.0)) - cutoff
+            before, here = visited[-1], _Visit(distance, point, excess, float(value))
+            visited.append(here)
+            inner, outer = (inner, here) if excess > 0 else (here, outer)
+            if abs(excess) < _CLOSE or (outer and outer.distance - inner.distance < _CLOSE):
+                return distance * reach, here.value
+            if outer is None and ends(here.value):
                 break
-            inner, outer = outer, 1.6 * outer
-    except _Failure:
-        return np.nan, np.nan
-    return np.sign(reach) * np.inf, np.sign(reach) * np.inf
+            slope = (excess - before.excess) / (distance - before.distance)
+            secant = distance - excess / slope if slope > 0 else np.inf
+            if outer is None:
+                distance = min(secant, _MOST_GROWTH * distance)
+            elif inner.distance < secant < outer.distance and abs(excess) < abs(before.excess):
+                distance = secant
+            else:
+                distance = (inner.distance + outer.distance) / 2
+        return (np.nan, np.nan) if outer else (np.sign(reach) * np.inf,) * 2
 
+    def fixed_limits(self, index: int) -> list[float]:
+        """Of one of the user's fixed effects."""
+        solution, model = self._solution, self._model
+        optimum, response = solution.optimum, solution.structure.fixed_owner[index]
+        row = solution.rows.fixed_transform[index]
+        estimate, error = row @ optimum.beta, np.sqrt(row @ optimum.vcov @ row)
+        weight = np.sqrt(_PINNED) * np.exp(optimum.point.residual[response]) / error
 
-def _penalty(first: int, second: int, knee: float, target: float, stiffness: float) -> Penalty:
-    return Penalty(*np.array([first, second]), *np.array([knee, target, stiffness]))
+        def problem(distance: float) -> Penalty:
+            pinned = self._free.copy()
+            pinned[model.places] = row
+            pinned[model.structure.fixed_size + response] = estimate + distance
+            return Penalty(np.array([0, 0]), 1.0, 0.0, 0.0, pinned * weight)
 
+        return [estimate + self._limit(problem, side * error)[0] for side in (-1, 1)]
 
-def fixed_limits(solution: Solution, index: int, level: float) -> list[float]:
-    """The limits of one of the user's fixed effects; NaN where a constrained fit fails."""
-    structure, statistics, optimum = solution.structure, solution.statistics, solution.optimum
-    row, response = solution.rows.fixed_transform[index], structure.fixed_owner[index]
-    estimate, error = row @ optimum.beta, np.sqrt(row @ optimum.vcov @ row)
-    sigma = np.exp(optimum.point.residual[response])
-    pattern = np.arange(statistics.totals.shape[2]) == np.argmax(statistics.observed[response])
-
-    def problem(distance: float) -> tuple[Statistics, Penalty]:
-        values = np.zeros(structure.responses)
-        values[response] = row @ (optimum.beta - statistics.least_squares) + distance
-        observation = np.concatenate([row, values]) * sigma / error
-        extra = _PINNED * np.outer(observation, observation)[:, :, None] * pattern
-        return statistics._replace(totals=statistics.totals + extra), _penalty(0, 0, 1, 0, 0)
-
-    return [estimate + _limit(solution, level, problem, side * error)[0] for side in (-1, 1)]
-
-
-def deviation_limits(solution: Solution, place: int, error: float, level: float) -> list[float]:
-    """The limits of a standard deviation with this Wald error, which may be NaN."""
-    structure, covariances = solution.structure, solution.optimum.covariances
-    variance, resolution = joined(covariances)[place, place], 0.0
-    if place < structure.random_size:
-        factor = next(at for at, span in enumerate(structure.factors) if place < span.stop)
-        per_group = (
-            np.count_nonzero(solution.rows.weights) / solution.rows.layout.present[factor].sum()
+    def deviation_limits(self, place: int, error: float) -> list[float]:
+        """Of a standard deviation with this Wald error, which may be NaN."""
+        structure, rows, optimum = (
+            self._solution.structure,
+            self._solution.rows,
+            self._solution.optimum,
         )
-        sigma = np.exp(solution.optimum.point.residual[structure.random_owner[place]])
-        resolution = sigma**2 * (solution.rows.random_transform[place] ** 2).sum() / per_group
-    knee = 0.2 * (variance + resolution)
-    centre = np.arcsinh(variance / knee) / 2
-    reach = float(np.fmin(np.sqrt(variance) * error / np.hypot(variance, knee), 0.5))
-    stiffness = min(_WIDTH * reach, _WIDEST) ** -2
+        variance, resolution = joined(optimum.covariances)[place, place], 0.0
+        if place < structure.random_size:
+            factor = next(at for at, span in enumerate(structure.factors) if place < span.stop)
+            per_group = np.count_nonzero(rows.weights) / rows.layout.present[factor].sum()
+            sigma = np.exp(optimum.point.residual[structure.random_owner[place]])
+            resolution = sigma**2 * (rows.random_transform[place] ** 2).sum() / per_group
+        knee = 0.2 * (variance + resolution)
+        centre = np.arcsinh(variance / knee) / 2
+        reach = float(np.fmin(np.sqrt(variance) * error / np.hypot(variance, knee), 0.5))
 
-    def problem(distance: float) -> tuple[Statistics, Penalty]:
-        return solution.statistics, _penalty(place, place, knee, centre + distance, stiffness)
+        def problem(distance: float) -> Penalty:
+            return self._penalty((place, place), knee, centre + distance, reach)
 
-    low = _limit(solution, level, problem, -reach, lambda value: value < _AT_LIMIT)[1]
-    high = _limit(solution, level, problem, reach, lambda value: value > _FARTHEST_LOG)[1]
-    return list(np.sqrt(knee * np.sinh(2 * np.array([low, high]).clip(0))))
+        low = self._limit(problem, -reach, lambda value: value < _AT_LIMIT)[1]
+        high = self._limit(problem, reach, lambda value: value > _FARTHEST_LOG)[1]
+        return list(np.sqrt(knee * np.sinh(2 * np.array([low, high]).clip(0))))
 
+    def correlation_limits(
+        self, pair: tuple[int, int], estimate: float, error: float
+    ) -> list[float]:
+        """Of a correlation whose two variances are bounded away from zero."""
+        reach = float(np.fmin(error, 0.3))
 
-def correlation_limits(
-    solution: Solution, pair: tuple[int, int], estimate: float, error: float, level: float
-) -> list[float]:
-    """The limits of a correlation whose two variances are bounded away from zero."""
-    reach = float(np.fmin(error, 0.3))
-    stiffness = min(_WIDTH * reach, _WIDEST) ** -2
+        def problem(distance: float) -> Penalty:
+            return self._penalty(pair, 1, estimate + distance, reach)
 
-    def problem(distance: float) -> tuple[Statistics, Penalty]:
-        return solution.statistics, _penalty(*pair, 1, estimate + distance, stiffness)
-
-    low = _limit(solution, level, problem, -reach, lambda value: value < _AT_LIMIT**2 - 1)[1]
-    high = _limit(solution, level, problem, reach, lambda value: value > 1 - _AT_LIMIT**2)[1]
-    return list(np.clip([low, high], -1, 1))
+        low = self._limit(problem, -reach, lambda value: value < _AT_LIMIT**2 - 1)[1]
+        high = self._limit(problem, reach, lambda value: value > 1 - _AT_LIMIT**2)[1]
+        return list(np.clip([low, high], -1, 1))

@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from mlmm_jax._errors import ModelError
 from mlmm_jax.arrays import Array, Rows, Structure
 from mlmm_jax.inference.estimate import Estimate, Naming, estimate_at, following
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.likelihood.derivatives.assemble import along_each
-from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
+from mlmm_jax.likelihood.statistics import reduce_rows
 from mlmm_jax.optimize.solve import Optimum
 from mlmm_jax.runtime.programs import program
+from mlmm_jax.runtime.settings import running, tracing
 
 _DISCRETE = ("status", "converged", "singular", "iterations")
 
@@ -28,10 +28,12 @@ def _smooth(estimate: Estimate) -> dict[str, Any]:
 def _estimate_and_slopes(
     structure: Structure,
     naming: Naming,
-    statistics: Statistics,
+    rows: Rows,
     optimum: Optimum,
     directions: Array,
 ) -> tuple[Estimate, dict[str, Any]]:
+    statistics = reduce_rows(structure, rows)
+
     def at(step: Array) -> Estimate:
         return estimate_at(structure, naming, statistics, optimum, step)
 
@@ -39,9 +41,8 @@ def _estimate_and_slopes(
     return at(zero), along_each(lambda step: _smooth(at(step)), zero, directions)[1]
 
 
-def _estimate(
-    structure: Structure, naming: Naming, statistics: Statistics, optimum: Optimum
-) -> Estimate:
+def _estimate(structure: Structure, naming: Naming, rows: Rows, optimum: Optimum) -> Estimate:
+    statistics = reduce_rows(structure, rows)
     return estimate_at(structure, naming, statistics, optimum, jnp.zeros(structure.size))
 
 
@@ -55,21 +56,9 @@ def _pull_to_rows(
     return jax.vjp(refit, {"y": rows.y, "weights": rows.weights})[1](slope)[0]
 
 
-estimate_and_slopes = program(_estimate_and_slopes, static=2)
-estimate_here = program(_estimate, static=2)
-pull_to_rows = program(_pull_to_rows, static=2)
-
-
-@program
-def group_slopes(structure: Structure, rows: Rows, optimum: Optimum) -> Array:
-    """(p, groups): the derivative of whitened β with respect to each outermost group's weight."""
-
-    def refit(weights: Array) -> Array:
-        whitened = rows._replace(fixed_transform=np.eye(structure.fixed_size))
-        return following(structure, (), reduce_rows(structure, whitened, weights), optimum).beta
-
-    _, pull = jax.vjp(refit, jnp.ones(len(rows.layout.present[-1])))
-    return lax.map(lambda row: pull(row)[0], np.eye(structure.fixed_size))
+estimate_and_slopes = program(_estimate_and_slopes, static=2, task="differentiating the fit")
+estimate_here = program(_estimate, static=2, quick=True)
+pull_to_rows = program(_pull_to_rows, static=2, task="differentiating the fit")
 
 
 def _differentiate(function: Callable[[Estimate], Any], estimate: Estimate) -> tuple[Any, Any]:
@@ -80,7 +69,7 @@ def _differentiate(function: Callable[[Estimate], Any], estimate: Estimate) -> t
         return value, value
 
     try:
-        with jax.enable_x64(True):
+        with running(), tracing():
             jacobian, value = jax.device_get(jax.jacrev(call, has_aux=True)(_smooth(estimate)))
     except jax.errors.JAXTypeError as error:
         raise ModelError(
@@ -94,7 +83,7 @@ def derive(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The function's values and delta-method errors. β is independent of the other estimates."""
     estimate, slopes = estimate_and_slopes(
-        solution.structure, naming, solution.statistics, solution.optimum, solution.directions
+        solution.structure, naming, solution.rows, solution.optimum, solution.cholesky_directions
     )
     value, jacobian = _differentiate(function, estimate)
     if value.ndim > 1:
@@ -117,7 +106,7 @@ def sensitivity(
 ) -> dict[str, np.ndarray]:
     """The derivative of a scalar function with respect to "y" and to "weights", by padded row."""
     structure, optimum = solution.structure, solution.optimum
-    estimate = estimate_here(structure, naming, solution.statistics, optimum)
+    estimate = estimate_here(structure, naming, solution.rows, optimum)
     value, slope = _differentiate(function, estimate)
     if value.ndim:
         raise ModelError(

@@ -1,115 +1,114 @@
 """One optimum with its data, and the derivatives there, each computed on first use."""
 
 from functools import cached_property
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from mlmm_jax.algebra import small
-from mlmm_jax.arrays import Array, Rows, Structure
-from mlmm_jax.inference import kenward_roger
-from mlmm_jax.inference.information import inverse_root
+from mlmm_jax.algebra import analytic
+from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.inference import kenward_roger, vector
+from mlmm_jax.inference.information import expected_information, inverse_root
+from mlmm_jax.inference.marginal import Marginal
 from mlmm_jax.likelihood import scales
-from mlmm_jax.likelihood.derivatives.assemble import along_each, differentiate, in_cholesky
-from mlmm_jax.likelihood.deviance import eliminate, evaluate, profile, weigh_at
-from mlmm_jax.likelihood.kernels.elimination import Elimination
-from mlmm_jax.likelihood.point import Point, move
-from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
-from mlmm_jax.optimize.solve import Optimum
-from mlmm_jax.runtime.programs import program
-
-statistics_of = program(reduce_rows)
-to_params = program(scales.to_params)
-to_point = program(scales.to_point)
-
-
-@program
-def _cholesky_hessian(structure: Structure, statistics: Statistics, point: Point) -> Array:
-    return in_cholesky(structure, point, differentiate(structure, statistics, point))[1]
-
-
-@program
-def _slopes(structure: Structure, statistics: Statistics, point: Point, directions: Array) -> Any:
-    def eliminated(residual: Array) -> Elimination:
-        weighted = weigh_at(structure, statistics, point._replace(residual=residual))
-        return eliminate(structure, statistics, weighted, point)
-
-    here, count = eliminated(point.residual), structure.responses
-    in_residual = jnp.zeros((0, *here.schur.shape))
-    if structure.relative_size:
-        ways = np.eye(len(point.residual))[count:]
-        _, in_residual = along_each(lambda at: eliminated(at).schur, point.residual, ways)
-
-    def at(step: Array) -> tuple[Array, scales.Covariances]:
-        # To first order, a change E in the covariance lowers the Schur complement by Σ UᵀE U.
-        moved = move(structure, point, step)
-        change = moved.covariance - point.covariance
-        schur = here.schur + jnp.tensordot(
-            (moved.residual - point.residual)[count:], in_residual, 1
-        )
-        for span, scores in zip(structure.factors, here.scores, strict=True):
-            schur -= small.inner(scores, small.left_multiply(change[span, span], scores))
-        found = profile(structure, statistics, moved, here.log_determinant, schur)
-        _, vcov = scales.whitened_effects(structure, statistics, moved, found)
-        return vcov, scales.covariances(structure, scales.scales_of(statistics), moved)
-
-    return along_each(at, jnp.zeros(structure.size), directions)[1]
-
-
-def deviance_at(structure: Structure, statistics: Statistics, params: Array) -> Array:
-    point = scales.to_point(structure, scales.scales_of(statistics), params)
-    return evaluate(structure, statistics, point).value
-
-
-@program
-def _params_hessian(structure: Structure, statistics: Statistics, params: Array) -> Array:
-    slope = jax.grad(lambda at: deviance_at(structure, statistics, at))
-    hessian = along_each(slope, params, np.eye(structure.size))[1]
-    return (hessian + hessian.T) / 2
+from mlmm_jax.likelihood.point import cholesky_scale, eigenvalues, in_cholesky, shift
+from mlmm_jax.optimize.single import fit_single
+from mlmm_jax.optimize.solve import Curvature, Optimum, start_at
 
 
 class Solution:
-    """Fixed effects and their covariances here are for the whitened columns."""
+    """Fixed effects and their covariances here are for the whitened columns.
+
+    A batch on the same columns has a leading axis on the optimum, and on `y` and `weights`.
+    """
 
     def __init__(self, structure: Structure, rows: Rows, optimum: Optimum) -> None:
-        self.structure, self.rows = structure, rows
-        self.optimum = optimum
-        self.scales = scales.Scales(rows.random_transform, optimum.weight_scale)
+        self.structure, self.rows, self.optimum = structure, rows, optimum
+        self.scales = scales.scales_of(rows, optimum.weight_scale)
 
     @cached_property
-    def statistics(self) -> Statistics:
-        return statistics_of(self.structure, self.rows)
+    def marginal(self) -> Marginal:
+        found = self.optimum
+        return Marginal(self.structure, self.rows, found.point, found.beta, found.weight_scale)
 
     @cached_property
     def params(self) -> np.ndarray:
-        return to_params(self.structure, self.scales, self.optimum.point)
+        return vector.to_params(self.structure, self.scales, self.optimum.point)
 
     @cached_property
     def params_hessian(self) -> np.ndarray:
-        return _params_hessian(self.structure, self.statistics, self.params)
+        return vector.hessian(self.structure, self.rows, self.params)
 
     @cached_property
     def inside(self) -> np.ndarray:
         """Which of the random covariance's eigenvalues are positive."""
-        return np.diagonal(self.optimum.point.covariance) > 0
+        return eigenvalues(self.optimum.point) > 0
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """With the exact Hessian. Where the fit left none, its program takes one more look."""
+        found = self.optimum.curvature
+        if found is None or self.structure.approximate:
+            start = start_at(self.structure, self.optimum.point, 0)
+            if self.structure.approximate:
+                start = start._replace(exact=np.True_)
+            found = fit_single(self.structure, "newton", self.rows, start).curvature
+        assert found is not None
+        return found
+
+    @cached_property
+    def cholesky_directions(self) -> np.ndarray:
+        """Independent Cholesky steps, each one standard error long, that keep the rank fixed."""
+        point = self.optimum.point
+        hessian = in_cholesky(self.structure, point, *self.curvature[:2])[1]
+        free = cholesky_scale(self.structure, point) > 0
+        return inverse_root(np.where(free[..., None] & free[..., None, :], hessian / 2, 0.0))
 
     @cached_property
     def directions(self) -> np.ndarray:
-        """Independent Cholesky steps, each one standard error long, that keep the rank fixed."""
-        hessian = self.optimum.hessian
-        if hessian is None:
-            hessian = _cholesky_hessian(self.structure, self.statistics, self.optimum.point)
-        free = np.ones(self.structure.size, dtype=bool)
-        free[: len(self.structure.entries[1])] = self.inside[self.structure.entries[1]]
-        return inverse_root(np.where(free & free[:, None], hessian / 2, 0.0))
+        """The same steps in linear coordinates."""
+        scale = cholesky_scale(self.structure, self.optimum.point)
+        return self.cholesky_directions * scale[..., None, :]
 
     @cached_property
-    def slopes(self) -> tuple[np.ndarray, Any]:
-        """How β's covariance and the `Covariances` change along each of the `directions`."""
-        return _slopes(self.structure, self.statistics, self.optimum.point, self.directions)
+    def slopes(self) -> np.ndarray:
+        """(..., k, p, p): how β's covariance changes along each of the `directions`."""
+        structure, vcov, known = self.structure, self.optimum.vcov, self.curvature.slopes
+        if known is None:
+            return self._along_directions(self.marginal.vcov_slopes(vcov))
+        scale = scales.fixed_scale(structure, self.optimum.point)[..., None, None, :]
+        places = len(structure.entries[0]) + np.array(structure.fixed_owner, dtype=int)
+        growth = self.directions[..., None, places]
+        in_sigma = (growth + growth.mT) * vcov[..., None, :, :]
+        return self._along_directions(known) * scale * scale.mT + in_sigma
+
+    def _along_directions(self, slopes: np.ndarray) -> np.ndarray:
+        flat = slopes.reshape(*slopes.shape[:-2], slopes.shape[-1] ** 2)
+        return (self.directions @ flat).reshape(slopes.shape)
+
+    @cached_property
+    def covariance_slopes(self) -> scales.Covariances:
+        """How the covariances change along each of the `directions`, which is their first axis."""
+
+        def at(step: np.ndarray) -> scales.Covariances:
+            moved = shift(self.structure, self.optimum.point, step)
+            return scales.covariances(self.structure, self.scales, moved)
+
+        return analytic.slope(at, np.zeros(()), np.moveaxis(self.directions, -2, 0))
 
     @cached_property
     def adjustment(self) -> kenward_roger.Adjustment:
-        return kenward_roger.adjust(self.structure, self.statistics, self.optimum.point)
+        vcov = self.optimum.vcov
+        directions = inverse_root(expected_information(self.marginal, vcov, self.curvature))
+        return kenward_roger.adjust(self.marginal, vcov, directions)
+
+    @cached_property
+    def modes(self) -> np.ndarray:
+        """(Q, subgroups) conditional modes of the whitened effects."""
+        return self.marginal.whitened_modes()
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """(Q, subgroups) conditional standard deviations of the user's effects, given β."""
+        sigma = self.marginal.sigma[np.array(self.structure.random_owner, dtype=int), None]
+        turn = self.rows.random_transform @ self.optimum.point.basis * sigma
+        return np.sqrt((turn @ self.marginal.conditional * turn).sum(-1).clip(0)).T

@@ -7,18 +7,17 @@ import numpy as np
 
 from mlmm_jax.algebra import small
 from mlmm_jax.arrays import Array, Structure
-from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.kernels import crossed, nested
 from mlmm_jax.likelihood.kernels.elimination import Elimination
 from mlmm_jax.likelihood.point import Point
-from mlmm_jax.likelihood.statistics import Statistics, Weighted, residual_counts, weigh
+from mlmm_jax.likelihood.residual import spread
+from mlmm_jax.likelihood.statistics import Statistics, Weighted, filled_in, residual_counts, weigh
 
 
 class Profile(NamedTuple):
     """Generalised least squares at one point, in whitened columns and in units of σ."""
 
     value: Array  # the deviance
-    determinants: Array  # its log determinants alone
     vcov: Array  # (p, p)
     contrast: Array  # (p + d, d): [X y] times this, summed over its columns, is y - Xβ
     squares: Array  # (d, d): its sum is the residual sum of squares in the metric V⁻¹
@@ -30,14 +29,12 @@ class Slopes(NamedTuple):
     gradient: Array  # (k,)
     hessian: Array  # (k, k)
     moments: Array  # (k, p + d): the fall in the Schur complement, times the contrast
-    change: Array  # (k, p, p): vcov times the fall in its inverse; empty unless REML needs it
+    change: Array  # (k, p, p): the fall in XᵀV⁻¹X; empty where REML's terms are left out
 
 
 def weigh_at(structure: Structure, statistics: Statistics, point: Point) -> Weighted:
     relative = (
-        parameters.relative_covariance(structure, point.residual)
-        if structure.relative_size
-        else None
+        spread.relative_covariance(structure, point.residual) if structure.relative_size else None
     )
     return weigh(structure, statistics, relative)
 
@@ -61,13 +58,23 @@ def profile(
     fixed, count = structure.fixed_size, structure.responses
     log_sigma = point.residual[:count]
     scale = jnp.exp(-log_sigma)
-    swept, log_information = small.sweep(schur, fixed)
+    if statistics.prior is not None:
+        schur += jnp.outer(statistics.prior, statistics.prior)
+    swept, log_information = small.sweep(filled_in(structure, statistics, schur), fixed)
     contrast = jnp.concatenate([-swept[:fixed, fixed:], np.eye(count)]) * scale
     squares = swept[fixed:, fixed:] * scale * scale[:, None]
-    determinants = log_determinant + (log_information if structure.reml else 0.0)
+    determinants = log_determinant + (
+        statistics.restricted * log_information if structure.reml else 0.0
+    )
     spread = 2 * (residual_counts(structure, statistics) * log_sigma).sum()
     value = determinants + squares.sum() + spread + statistics.constant
-    return Profile(value, determinants, -swept[:fixed, :fixed], contrast, squares)
+    return Profile(value, -swept[:fixed, :fixed], contrast, squares)
+
+
+def schur_metric(structure: Structure, statistics: Statistics, found: Profile) -> Array:
+    """The deviance's derivative with respect to the Schur complement."""
+    contrast, vcov = found.contrast.sum(1), jnp.pad(found.vcov, (0, structure.responses))
+    return jnp.outer(contrast, contrast) + statistics.restricted * vcov
 
 
 def columns_read(structure: Structure, found: Profile, xy: Array) -> list[Array]:

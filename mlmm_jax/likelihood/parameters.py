@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from mlmm_jax.arrays import Array, Structure
+from mlmm_jax.likelihood.residual.spread import log_ratios
 
 # Stands for a zero on a factor's diagonal, whose logarithm must stay finite.
 _TINY = 1e-150
@@ -81,31 +82,6 @@ def correlation_parameters(pairs: Pairs, factor: Array) -> Array:
 
     _, values = lax.scan(undo, factor, (pairs.own, pairs.earlier), reverse=True)
     return values[np.argsort(pairs.place)]
-
-
-def residual_pairs(count: int) -> Pairs:
-    return _pairs(range(count), [(0, count)])
-
-
-def log_ratios(structure: Structure, residual: Array) -> Array:
-    """log of each σ over its response's first, as (d, strata)."""
-    count = structure.responses
-    further = residual[count : count * structure.strata].reshape(count, structure.strata - 1)
-    return jnp.concatenate([np.zeros((count, 1)), further], axis=1)
-
-
-def residual_correlation(structure: Structure, residual: Array) -> Array:
-    count = structure.responses
-    if not structure.correlated:
-        return jnp.eye(count)
-    factor = correlation_factor(residual_pairs(count), residual[count * structure.strata :])
-    return factor @ factor.T
-
-
-def relative_covariance(structure: Structure, residual: Array) -> Array:
-    """Each stratum's residual covariance relative to the first σs, as (d, d, strata)."""
-    ratios = jnp.exp(log_ratios(structure, residual))
-    return residual_correlation(structure, residual)[:, :, None] * ratios[:, None] * ratios
 
 
 def split_vector(structure: Structure, params: Array) -> tuple[Array, Array]:

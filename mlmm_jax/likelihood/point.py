@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from mlmm_jax.algebra import lapack
-from mlmm_jax.arrays import Array, Structure
+from mlmm_jax.arrays import Array, Structure, namespace
 
 # An eigenvalue under this is zero: the definition of a singular fit.
 SINGULAR = 1e-8
@@ -30,8 +30,12 @@ class Point(NamedTuple):
     residual: Array  # log σ (d), log ratios of the further strata, correlation parameters
 
 
+def eigenvalues(point: Point) -> Array:
+    return point.covariance.diagonal(0, -2, -1)
+
+
 def roots(point: Point) -> Array:
-    return jnp.sqrt(jnp.diagonal(point.covariance))
+    return namespace(point).sqrt(eigenvalues(point))
 
 
 def entry_places(structure: Structure) -> np.ndarray:
@@ -45,7 +49,7 @@ def entry_places(structure: Structure) -> np.ndarray:
 def lower_matrix(structure: Structure, vector: Array) -> Array:
     """The lower triangular matrix whose free entries start the vector."""
     places, count = entry_places(structure), len(structure.entries[0])
-    return jnp.where(places < count, vector[places], 0.0)
+    return namespace(vector).where(places < count, vector[..., places], 0.0)
 
 
 def free_entries(entries: Entries, array: Array) -> Array:
@@ -57,8 +61,8 @@ def free_entries(entries: Entries, array: Array) -> Array:
 def shift(structure: Structure, point: Point, step: Array) -> Point:
     """Move in linear coordinates."""
     lower = lower_matrix(structure, step)
-    residual = point.residual + step[len(structure.entries[0]) :]
-    return Point(point.basis, point.covariance + lower + lower.T, residual)
+    residual = point.residual + step[..., len(structure.entries[0]) :]
+    return Point(point.basis, point.covariance + lower + lower.mT, residual)
 
 
 def move(structure: Structure, point: Point, step: Array) -> Point:
@@ -70,8 +74,28 @@ def move(structure: Structure, point: Point, step: Array) -> Point:
 
 def free_coordinates(structure: Structure, point: Point) -> Array:
     """Which Cholesky coordinates keep the covariance's rank."""
-    inside = jnp.diagonal(point.covariance)[structure.entries[1]] > 0
-    return jnp.concatenate([inside, np.ones(len(point.residual), dtype=bool)])
+    return cholesky_scale(structure, point) > 0
+
+
+def cholesky_scale(structure: Structure, point: Point) -> Array:
+    """To first order, a Cholesky step times this is the same step in linear coordinates."""
+    space = namespace(point)
+    parts = [roots(point)[..., structure.entries[1]], space.ones_like(point.residual)]
+    return space.concatenate(parts, axis=-1)
+
+
+def in_cholesky(
+    structure: Structure, point: Point, gradient: Array, hessian: Array
+) -> tuple[Array, Array]:
+    """The gradient and Hessian in Cholesky coordinates, from those in linear ones."""
+    rows, columns = structure.entries
+    extra, scale = point.residual.shape[-1], cholesky_scale(structure, point)
+    # The covariance is quadratic in its factor, so its slope curves each column of the factor.
+    places = entry_places(structure)
+    partner = np.pad(np.minimum(places, places.T)[np.ix_(rows, rows)], (0, extra))
+    together = np.pad(columns[:, None] == columns, (0, extra))
+    bend = namespace(gradient).where(together, gradient[..., partner], 0.0)
+    return gradient * scale, hessian * scale[..., None, :] * scale[..., None] + bend
 
 
 def by_block(

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from mlmm_jax.arrays import Array, Rows, Structure
+from mlmm_jax.arrays import Array, Rows, Structure, namespace
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.deviance import Profile
 from mlmm_jax.likelihood.point import Point, from_factor, lower_matrix, roots
+from mlmm_jax.likelihood.residual import spread
 from mlmm_jax.likelihood.statistics import Statistics
 
 # The parameter vector cannot hold a zero variance. This root moves no deviance beyond rounding.
@@ -29,8 +30,10 @@ class Covariances(NamedTuple):
     residual_correlation: Array  # (d, d)
 
 
-def scales_of(data: Statistics | Rows) -> Scales:
-    return Scales(data.random_transform, data.weight_scale)
+def scales_of(data: Statistics | Rows, weight_scale: Array | None = None) -> Scales:
+    return Scales(
+        data.random_transform, data.weight_scale if weight_scale is None else weight_scale
+    )
 
 
 def _weight_shift(structure: Structure, scales: Scales) -> tuple[Array, Array]:
@@ -60,20 +63,22 @@ def to_params(
 
 
 def covariances(structure: Structure, scales: Scales, point: Point) -> Covariances:
-    sigma = jnp.exp(point.residual[: structure.responses])
-    turn = scales.transform @ point.basis * sigma[np.array(structure.random_owner), None]
-    random = turn @ point.covariance @ turn.T
-    ratios = jnp.exp(parameters.log_ratios(structure, point.residual))
+    """In the user's units. Like the residual's functions, it is analytic and keeps leading axes."""
+    space = namespace(scales, point)
+    sigma = space.exp(point.residual[..., : structure.responses])
+    turn = scales.transform @ point.basis * sigma[..., np.array(structure.random_owner, int), None]
+    random = turn @ point.covariance @ turn.mT
+    ratios = space.exp(spread.log_ratios(structure, point.residual))
     return Covariances(
-        (random + random.T) / 2,
-        (sigma * jnp.sqrt(scales.weight_scale))[:, None] * ratios,
-        parameters.residual_correlation(structure, point.residual),
+        (random + random.mT) / 2,
+        (sigma * space.sqrt(scales.weight_scale))[..., None] * ratios,
+        spread.residual_correlation(structure, point.residual),
     )
 
 
 def fixed_scale(structure: Structure, point: Point) -> Array:
     """The σ of each fixed column's response."""
-    return jnp.exp(point.residual[np.array(structure.fixed_owner, dtype=int)])
+    return namespace(point).exp(point.residual[..., np.array(structure.fixed_owner, dtype=int)])
 
 
 def whitened_effects(

@@ -1,7 +1,7 @@
 """Touch the rows once: reduce them to the cross-products that every evaluation reads."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +29,8 @@ class Statistics(NamedTuple):
     random_transform: Array
     fixed_transform: Array
     layout: Layout
+    restricted: Array  # 1 under REML, and else 0
+    prior: Array | None = None  # (p + d,) one more row of [X y], with no random part
 
 
 class Weighted(NamedTuple):
@@ -63,13 +65,11 @@ def _expand(structure: Structure, sums: Array) -> Array:
 def reduce_rows(
     structure: Structure,
     rows: Rows,
-    group_weights: Any = None,
-    weight_scale: Any = None,
+    group_weights: Array | None = None,
     differentiable: bool = True,
 ) -> Statistics:
     """Sum the rows. Values with zero weight are ignored, whatever they hold.
 
-    A `Point` is relative to the weights' scale, so more rows for the same point must be given it.
     Unless the sums must be `differentiable`, the padding of long arrays is skipped.
     """
     layout, size, fixed = rows.layout, structure.random_size, structure.fixed_size
@@ -77,7 +77,7 @@ def reduce_rows(
     same = owner[size:, None] == owner[size:]
     left, right, _ = _entries(structure)
     extent = len(rows.y), len(left), None if differentiable else layout.filled[0]
-    scale: Any = lax.stop_gradient(rows.weight_scale) if weight_scale is None else weight_scale
+    scale = lax.stop_gradient(rows.weight_scale)
     by_factor: tuple[Array, ...] | None = None
     if group_weights is not None:
         by_factor = (group_weights,)
@@ -92,7 +92,7 @@ def reduce_rows(
 
     # Any coefficients give the same deviance; these keep a large mean out of the sums of squares.
     plain = lax.stop_gradient(over_pieces(add_plain, jnp.zeros(same.shape), *extent))
-    swept, _ = small.sweep(jnp.where(same, plain, 0.0), fixed)
+    swept, _ = small.sweep(filled_in(structure, rows, jnp.where(same, plain, 0.0)), fixed)
     coefficients = jnp.where(same[:fixed, fixed:], swept[:fixed, fixed:], 0.0)
 
     def add(sums: tuple[Array, ...], piece: Piece) -> tuple[Array, ...]:
@@ -121,7 +121,8 @@ def reduce_rows(
     empty = tuple(map(jnp.zeros, shapes))
     products, totals, (counts, values), constant = over_pieces(add, empty, *extent)
     if structure.reml:
-        constant -= jnp.log(2 * np.pi * jnp.diagonal(rows.fixed_transform) ** 2).sum()
+        squares = 2 * np.pi * jnp.diagonal(rows.fixed_transform) ** 2
+        constant -= rows.restricted * jnp.log(jnp.where(squares == 0, 1.0, squares)).sum()
     return Statistics(
         _expand(structure, products) if patterns == 1 else products,
         totals if structure.correlated else jnp.where(same[:, :, None], totals, 0.0),
@@ -134,7 +135,16 @@ def reduce_rows(
         jnp.asarray(rows.random_transform),
         jnp.asarray(rows.fixed_transform),
         layout._replace(row_bin=layout.row_bin[:0]),
+        jnp.asarray(rows.restricted),
     )
+
+
+def filled_in(structure: Structure, data: Rows | Statistics, products: Array) -> Array:
+    """Products of [X y] with a 1 for each column of padding, which then changes nothing."""
+    if not structure.widened:
+        return products
+    absent = jnp.diagonal(data.fixed_transform) == 0
+    return products + np.eye(len(products)) * jnp.pad(absent, (0, structure.responses))
 
 
 def _weighted_columns(
@@ -158,8 +168,11 @@ def _totals_by_pattern(left: Array, right: Array, pattern: Array, patterns: int)
 
 def residual_counts(structure: Structure, statistics: Statistics) -> Array:
     """Each response's values, less its fixed columns under REML."""
-    fixed = np.bincount(np.array(structure.fixed_owner, dtype=int), minlength=structure.responses)
-    return statistics.counts.sum(1) - structure.reml * fixed
+    own = np.equal.outer(structure.fixed_owner, range(structure.responses))
+    fixed = own.sum(0)
+    if structure.widened:
+        fixed = (jnp.diagonal(statistics.fixed_transform) != 0) @ (1.0 * own)
+    return statistics.counts.sum(1) - statistics.restricted * fixed
 
 
 def group_counts(structure: Structure, statistics: Statistics) -> Array:
@@ -179,7 +192,7 @@ def weigh(structure: Structure, statistics: Statistics, relative: Array | None) 
         return Weighted(statistics.products, statistics.totals[:, :, 0], 0.0)
     identity, observed = small.identity(structure.responses), statistics.observed
     covariance = jnp.where(
-        observed[:, None] & observed, relative[:, :, layout.pattern_stratum], identity
+        observed[:, None] & observed, small.pick(relative, layout.pattern_stratum), identity
     )
     if structure.correlated:
         precision, logs = small.solve(covariance, jnp.broadcast_to(identity, covariance.shape))

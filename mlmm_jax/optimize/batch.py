@@ -21,7 +21,9 @@ _CPU_CHUNK = 16
 _CPU_BYTES = 3.2e7
 _ACCELERATOR_CHUNK = 256
 _CHUNK_BYTES = 2.5e8
-_SECONDS_BEFORE_PROGRESS = 5.0
+_SECONDS_BEFORE_PROGRESS = 3.0
+# Past this many numbers for each fit, vcov's slopes are worked out again when a test needs them.
+_MOST_SLOPES = 2_000
 
 
 def fit_chunk(
@@ -39,7 +41,10 @@ def fit_chunk(
         start = shared[1]._replace(point=item) if varied == "start" else shared[1]
         rows = rows._replace(y=item) if varied == "y" else rows
         group_weights = item if varied == "group_weights" else None
-        return fit_rows(structure, optimizer, rows, group_weights, start)
+        found = fit_rows(structure, optimizer, rows, group_weights, start)
+        if structure.size * structure.fixed_size**2 > _MOST_SLOPES and found.curvature:
+            return found._replace(curvature=found.curvature._replace(slopes=None))
+        return found
 
     return jax.vmap(fit)(items) if vectorized else lax.map(fit, items)
 

@@ -10,8 +10,8 @@ from jax import lax
 
 from mlmm_jax.algebra import lapack
 from mlmm_jax.arrays import Array, Structure
-from mlmm_jax.likelihood.derivatives.assemble import Derivatives, in_cholesky, split_slope
-from mlmm_jax.likelihood.point import Point, diagonal_point, diagonalize, move
+from mlmm_jax.likelihood.derivatives.assemble import Derivatives, split_slope
+from mlmm_jax.likelihood.point import Point, diagonal_point, diagonalize, in_cholesky, move
 from mlmm_jax.likelihood.statistics import Statistics, group_counts
 from mlmm_jax.optimize import status
 from mlmm_jax.optimize.starts import moment_step
@@ -59,7 +59,7 @@ def newton_step(
     found: Derivatives,
     damping: Array | float,
 ) -> Step:
-    gradient, hessian = in_cholesky(structure, point, found)
+    gradient, hessian = in_cholesky(structure, point, found.gradient, found.hessian)
     # On the boundary the diagonal can vanish, so the scale also draws on the expected slope.
     expected = jnp.abs(jnp.diagonal(split_slope(structure, found)[0]))
     floor = 1e-7 * group_counts(structure, statistics) / (1 + jnp.diagonal(point.covariance))
@@ -83,6 +83,8 @@ def newton_step(
 def _variance_ratio(structure: Structure, statistics: Statistics, point: Point) -> Array:
     """Each response's total sum of squares in units of its σ²."""
     squares = jnp.diagonal(statistics.totals.sum(2))[structure.fixed_size :]
+    if statistics.prior is not None:
+        squares += statistics.prior[structure.fixed_size :] ** 2
     return squares * jnp.exp(-2 * point.residual[: structure.responses])
 
 

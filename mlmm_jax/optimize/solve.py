@@ -8,7 +8,7 @@ from jax import lax
 
 from mlmm_jax.arrays import Array, Rows, Structure
 from mlmm_jax.likelihood import scales
-from mlmm_jax.likelihood.derivatives.assemble import Derivatives, differentiate, in_cholesky
+from mlmm_jax.likelihood.derivatives.assemble import Derivatives, differentiate
 from mlmm_jax.likelihood.point import SINGULAR, Point
 from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
 from mlmm_jax.optimize import em, lbfgs, newton, starts
@@ -23,6 +23,15 @@ class Start(NamedTuple):
     point: Point
     given: np.bool_
     max_iterations: np.int32 | int
+    exact: np.bool_ | None = None  # given, a large crossed model's program can take exact steps
+
+
+class Curvature(NamedTuple):
+    """Derivatives at the optimum, in linear coordinates."""
+
+    gradient: Array
+    hessian: Array  # of a large crossed model: average information, unless its start was `exact`
+    slopes: Array | None  # (size, p, p) of vcov relative to σ², where the last step had them
 
 
 class Optimum(NamedTuple):
@@ -32,7 +41,7 @@ class Optimum(NamedTuple):
     vcov: Array  # (p, p) for the whitened columns
     covariances: scales.Covariances
     weight_scale: Array
-    hessian: Array | None  # in Cholesky coordinates; None where steps did not use the exact one
+    curvature: Curvature | None  # None where it was not kept
     singular: Array
     status: Array
     iterations: Array
@@ -55,7 +64,7 @@ def fit_statistics(
     structure: Structure, optimizer: str, statistics: Statistics, start: Start
 ) -> Optimum:
     def objective(point: Point) -> Derivatives:
-        return differentiate(structure, statistics, point, exact=False)
+        return differentiate(structure, statistics, point, start.exact is not None and start.exact)
 
     wide = starts.wide_point(structure, statistics)
     point = Point(*(lax.select(start.given, *pair) for pair in zip(start.point, wide, strict=True)))
@@ -71,13 +80,14 @@ def fit_statistics(
 
     vanished = jnp.diagonal(state.point.covariance) < SINGULAR
     point = state.point._replace(covariance=jnp.where(vanished, 0.0, state.point.covariance))
+    _, gradient, hessian, slopes = state.found
     return Optimum(
         point,
         state.found.profile.value,
         *scales.whitened_effects(structure, statistics, point, state.found.profile),
         scales.covariances(structure, scales.scales_of(statistics), point),
         statistics.weight_scale,
-        None if structure.approximate else in_cholesky(structure, point, state.found)[1],
+        Curvature(gradient, hessian, slopes if slopes.shape[-1] == structure.fixed_size else None),
         vanished.any(),
         state.status,
         state.iterations + taken,

@@ -19,11 +19,12 @@ from mlmm_jax._errors import (
 from mlmm_jax.design import arguments
 from mlmm_jax.design.build import build_design
 from mlmm_jax.design.parts import Design
-from mlmm_jax.inference.solution import to_point
+from mlmm_jax.inference.vector import to_point
 from mlmm_jax.likelihood.point import Point
 from mlmm_jax.likelihood.scales import scales_of
 from mlmm_jax.optimize import solve, starts, status
 from mlmm_jax.optimize.batch import fit_batch
+from mlmm_jax.optimize.single import fit_single
 from mlmm_jax.optimize.solve import Optimum, Start, start_at
 from mlmm_jax.results import vectors
 from mlmm_jax.runtime.programs import program
@@ -33,8 +34,7 @@ SAME_OPTIMUM = 1e-4
 # EM can never raise a covariance's rank, so an advised start stays just inside the boundary.
 _INSIDE = 1e-4
 
-_fit_rows = program(solve.fit_rows, static=2)
-_random_points = program(starts.random_points)
+_random_points = program(starts.random_points, quick=True)
 
 
 def start_for(design: Design, optimizer: str, start: Any, max_iterations: int | None) -> Start:
@@ -55,11 +55,13 @@ def start_for(design: Design, optimizer: str, start: Any, max_iterations: int | 
 
 
 def fit_once(design: Design, optimizer: str, start: Start) -> Optimum:
-    return _fit_rows(design.structure, optimizer, design.rows, None, start)
+    model = tuple(formula.text for formula in design.formulas)
+    return fit_single(design.structure, optimizer, design.rows, start, model)
 
 
 def moment_start(design: Design) -> Point:
-    return fit_once(design, "newton", start_at(design.structure, None, solve.START_STEPS)).point
+    start = start_at(design.structure, None, solve.START_STEPS)
+    return fit_single(design.structure, "newton", design.rows, start).point
 
 
 def random_starts(design: Design, count: int, seed: int | None) -> list[Point]:

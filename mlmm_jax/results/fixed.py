@@ -25,7 +25,7 @@ def _reference(solution: Solution, method: str) -> Reference:
     if method == "normal":
         return Reference(method, beta, vcov, vcov, None)
     if method == "satterthwaite":
-        return Reference(method, beta, vcov, vcov, solution.slopes[0])
+        return Reference(method, beta, vcov, vcov, solution.slopes)
     if not solution.structure.reml:
         raise ModelError(
             "Kenward–Roger needs a REML fit. Fit with reml=True, or use Satterthwaite."

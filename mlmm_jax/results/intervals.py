@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import ConvergenceWarning, ModelError, listing, suggestion, warn
+from mlmm_jax._waiting import waiting
 from mlmm_jax.design.parts import Design
 from mlmm_jax.inference import components, profile
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.optimize import status
+from mlmm_jax.optimize.solve import Optimum
 from mlmm_jax.results import labels, resampling
 
 COLUMNS = ["estimate", "conf_low", "conf_high"]
@@ -47,25 +49,26 @@ def by_profile(design: Design, solution: Solution, places: list[int], level: flo
     wald, fixed = components.wald(solution, pairs, level), design.structure.fixed_size
     deviations = {int(i): at for at, (i, j) in enumerate(zip(*pairs, strict=True)) if i == j}
 
+    profiler = profile.Profiler(solution, level)
+
     @cache
     def limits(at: int) -> list[float]:
         first, second = int(pairs[0][at]), int(pairs[1][at])
         if first == second:
-            return profile.deviation_limits(solution, first, wald.std_error[at], level)
+            return profiler.deviation_limits(first, wald.std_error[at])
         # Where a variance may be zero, its correlations may be anything.
         if any(limits(deviations[each])[0] == 0 for each in (first, second) if each in deviations):
             return [-1.0, 1.0]
-        return profile.correlation_limits(
-            solution, (first, second), wald.estimate[at], wald.std_error[at], level
-        )
+        return profiler.correlation_limits((first, second), wald.estimate[at], wald.std_error[at])
 
     beta = design.rows.fixed_transform @ solution.optimum.beta
-    values = [
-        [beta[at], *profile.fixed_limits(solution, at, level)]
-        if at < fixed
-        else [wald.estimate[at - fixed], *limits(at - fixed)]
-        for at in places
-    ]
+    values = []
+    with waiting("profiling the likelihood"):
+        for at in places:
+            if at < fixed:
+                values.append([beta[at], *profiler.fixed_limits(at)])
+            else:
+                values.append([wald.estimate[at - fixed], *limits(at - fixed)])
     found = table(design, places, values)
     if len(failed := found.index[found[COLUMNS[1:]].isna().any(axis=1)]):
         warn(
@@ -81,7 +84,7 @@ def by_bootstrap(
 ) -> pd.DataFrame:
     pairs = labels.components(design).pairs
 
-    def estimates(optimum: Any) -> np.ndarray:
+    def estimates(optimum: Optimum) -> np.ndarray:
         beta = optimum.beta @ design.rows.fixed_transform.T
         return np.concatenate([beta, components.values(optimum.covariances, pairs)], -1)[
             ..., places

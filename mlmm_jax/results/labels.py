@@ -32,7 +32,7 @@ def pair_index(
 
 
 def naming(design: Design) -> Naming:
-    return tuple((factor.name, tuple(factor.places.tolist())) for factor in design.factors)
+    return tuple(tuple(factor.places.tolist()) for factor in design.factors)
 
 
 def effect_name(label: tuple[str, str]) -> str:

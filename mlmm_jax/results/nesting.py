@@ -21,15 +21,10 @@ def _order(design: Design, like: Design) -> list[int]:
 
 def same_values(first: Design, second: Design) -> bool:
     """Whether both use the same values of the same responses, row for row."""
-    if set(first.names) != set(second.names) or first.rows.y.shape != second.rows.y.shape:
+    if set(first.names) != set(second.names) or len(first.position) != len(second.position):
         return False
-    order = _order(second, first)
-    used = first.rows.weights > 0
-    if len(first.position) != len(second.position):
-        return False
-    return np.array_equal(used, second.rows.weights[:, order] > 0) and np.allclose(
-        first.rows.y[used], second.rows.y[:, order][used], rtol=1e-12, atol=0
-    )
+    own, other = (each.spread(each.rows.y)[each.position] for each in (first, second))
+    return np.allclose(own, other[:, _order(second, first)], rtol=1e-12, atol=0, equal_nan=True)
 
 
 def _spans(columns: np.ndarray, others: np.ndarray) -> bool:
@@ -39,11 +34,16 @@ def _spans(columns: np.ndarray, others: np.ndarray) -> bool:
 
 def _columns(design: Design, name: str, span: slice) -> np.ndarray:
     owner = design.structure.owner[: len(design.rows.columns)]
-    return design.rows.columns[span][owner[span] == design.names.index(name)]
+    return design.rows.columns[span, : len(design.position)][
+        owner[span] == design.names.index(name)
+    ]
 
 
 def _fixed_within(small: Design, large: Design) -> bool:
-    shift = small.rows.offset - large.rows.offset[:, _order(large, small)]
+    shift = (
+        small.rows.offset[: len(small.position)]
+        - large.rows.offset[: len(small.position), _order(large, small)]
+    )
     for at, name in enumerate(small.names):
         inner, outer = (
             _columns(x, name, slice(x.structure.random_size, None)) for x in (small, large)
@@ -61,7 +61,10 @@ def same_fixed(first: Design, second: Design) -> bool:
 
 
 def _same_weights(first: Design, second: Design) -> bool:
-    left, right = first.rows.weights, second.rows.weights[:, _order(second, first)]
+    left, right = (
+        first.rows.weights[: len(first.position)],
+        second.rows.weights[: len(first.position), _order(second, first)],
+    )
     return np.allclose(left / left.sum(0), right / right.sum(0), rtol=1e-10, atol=0)
 
 

@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import ModelError, check_choice, check_level, listing, suggestion, warn
-from mlmm_jax.arrays import Structure
 from mlmm_jax.data.frames import read_columns
 from mlmm_jax.data.table import Table
-from mlmm_jax.design import extend, padding
+from mlmm_jax.design import extend
 from mlmm_jax.design.parts import Design
 from mlmm_jax.formula.terms import columns_of
 from mlmm_jax.inference import conditional, hypothesis
-from mlmm_jax.inference.solution import Solution, statistics_of
-from mlmm_jax.likelihood.statistics import Statistics
+from mlmm_jax.inference.marginal import Marginal
+from mlmm_jax.inference.solution import Solution
 from mlmm_jax.results import labels, random
 
 
@@ -100,39 +99,27 @@ def _forget_unseen(
 
 
 def _reach(
-    structure: Structure,
-    statistics: Statistics,
-    solution: Solution,
-    targets: conditional.Targets,
-    level: float,
+    marginal: Marginal, solution: Solution, targets: conditional.Targets, level: float
 ) -> np.ndarray:
     """Half the width of each prediction's interval, given the rows that inform it."""
-    count, optimum = len(targets.subgroup), solution.optimum
-    length = padding.padded_size(count)
-    padded = conditional.Targets(
-        *(padding.pad(each, length, axis=1) for each in (targets.columns, targets.unknown)),
-        *(padding.pad(each, length) for each in (targets.subgroup, targets.noise, targets.stratum)),
-    )
     variance, slopes, bends = conditional.prediction_variance(
-        structure, statistics, optimum.point, optimum.vcov, padded, solution.adjustment
+        marginal, solution.optimum.vcov, targets, solution.adjustment
     )
     # The variance is concave in the variance parameters, and estimating them adds this much.
     adjusted = (variance - bends.sum(0)).clip(0)
     df = np.where(variance > 0, hypothesis.satterthwaite(adjusted, slopes).clip(1), np.inf)
-    return (hypothesis.quantile(df, level) * np.sqrt(adjusted))[:count]
+    return hypothesis.quantile(df, level) * np.sqrt(adjusted)
 
 
 def predict(
     design: Design,
     solution: Solution,
-    modes: Any,
     frame: pd.DataFrame,
     choice: Any,
     history: pd.DataFrame | None,
     interval: str | None,
     level: float,
 ) -> pd.DataFrame:
-    """`modes` is called for the fitted (Q, subgroups) modes, if they are needed."""
     check_choice("interval", interval, (None, "confidence", "prediction"))
     check_level(level)
     chosen, optimum = _chosen_factors(design, choice), solution.optimum
@@ -148,18 +135,20 @@ def predict(
     known = np.repeat(codes != extend.ABSENT, sizes, axis=0)
     columns = np.concatenate([encoded.columns[:size] * known, encoded.columns[size:]])
 
+    noise, stratum = np.zeros_like(encoded.offset), np.zeros(len(table), dtype=int)
+    if interval == "prediction":
+        weights, stratum = extend.residual_terms(design, table)
+        noise = optimum.weight_scale / np.where(weights > 0, weights, np.nan)
     if observed is not None or interval is not None:
-        structure, rows, subgroups = extend.extend(design, observed, codes, new)
-        statistics = statistics_of(structure, rows, None, optimum.weight_scale)
+        structure, rows = extend.extend(design, observed, codes, stratum, new)
+        marginal = Marginal(structure, rows, optimum.point, optimum.beta, optimum.weight_scale)
     effects = np.zeros((size, len(table)))
     if observed is not None:
-        effects = conditional.modes(structure, statistics, optimum.point, optimum.beta)[
-            :, subgroups
-        ]
+        effects = marginal.whitened_modes()[:, marginal.subgroup[marginal.count - len(table) :]]
     elif chosen:
         examples = random.example_subgroups(design)
         for x in design.factors:
-            effects[x.places] = modes()[np.ix_(x.places, examples[x.name][codes[x.rank]])]
+            effects[x.places] = solution.modes[np.ix_(x.places, examples[x.name][codes[x.rank]])]
     estimate = encoded.offset + random.linear_predictor(design, columns, optimum.beta, effects)
     if interval is None:
         return pd.DataFrame(estimate, table.index, design.names)
@@ -167,12 +156,7 @@ def predict(
     # An unseen group's whole variance counts. So does that of a factor left out, for a new value.
     counted = [interval == "prediction" or factor.name in chosen for factor in design.eliminated]
     unknown = encoded.columns[:size] * ~known * np.repeat(counted, sizes)[:, None]
-    noise, stratum = np.zeros_like(estimate), np.zeros(len(table), dtype=int)
-    if interval == "prediction":
-        weights, stratum = extend.residual_terms(design, table)
-        noise = optimum.weight_scale / np.where(weights > 0, weights, np.nan)
-    targets = conditional.Targets(columns, unknown, subgroups, noise, stratum)
-    reach = _reach(structure, statistics, solution, targets, level)
+    reach = _reach(marginal, solution, conditional.Targets(columns, unknown, noise), level)
     values = np.stack([estimate, estimate - reach, estimate + reach], axis=2)
     pairs = [(name, part) for name in design.names for part in ("estimate", "low", "high")]
     index = labels.pair_index(pairs, ("response", "value"))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax.design.parts import Design
-from mlmm_jax.inference import components, conditional
+from mlmm_jax.inference import components
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.results import labels
 
@@ -37,16 +37,6 @@ def variance_components(
     if not trusted:
         table[["std_error", "conf_low", "conf_high"]] = np.nan
     return table.rename_axis("component")
-
-
-def subgroup_modes(solution: Solution) -> np.ndarray:
-    optimum = solution.optimum
-    return conditional.modes(solution.structure, solution.statistics, optimum.point, optimum.beta)
-
-
-def subgroup_deviations(solution: Solution) -> np.ndarray:
-    found = conditional.variances(solution.structure, solution.statistics, solution.optimum.point)
-    return np.sqrt(found.clip(0))
 
 
 def example_subgroups(design: Design) -> dict[str, np.ndarray]:

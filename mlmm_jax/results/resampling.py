@@ -8,16 +8,18 @@ import numpy as np
 from mlmm_jax import _limits
 from mlmm_jax._errors import check_count
 from mlmm_jax.design.parts import Design
+from mlmm_jax.inference.residuals import Residuals
 from mlmm_jax.likelihood import simulate as likelihood
 from mlmm_jax.likelihood.point import Point
 from mlmm_jax.optimize.batch import fit_batch
 from mlmm_jax.optimize.solve import MAX_ITERATIONS, Optimum, Start, start_at
+from mlmm_jax.results import random
 from mlmm_jax.runtime.programs import program
 
 _VALUES_AT_ONCE = 200_000
 _BYTES_PER_PIECE = 2e8
 
-_simulate = program(likelihood.simulate)
+_simulate = program(likelihood.deviations)
 
 
 def simulate(
@@ -27,12 +29,19 @@ def simulate(
     check_count("count", count)
     rows, shape = design.rows, (count, len(design.table), len(design.names))
     _limits.check_memory(8.0 * np.prod(shape, dtype=float), "Draw fewer data sets at a time.")
-    scale, y = rows.weight_scale, np.empty(shape)
+    structure, y, used = design.structure, np.empty(shape), slice(len(design.position))
+    mean = (rows.offset + random.linear_predictor(design, rows.columns, beta, None))[used]
+    noise = Residuals(structure, rows, point.residual, rows.weight_scale)
+    sigma = np.exp(point.residual[: structure.responses])
+    bare = rows._replace(
+        columns=rows.columns[: structure.random_size], fixed_transform=np.zeros((0, 0))
+    )
     step = int(np.clip(_VALUES_AT_ONCE // rows.y.size, 1, 32))
     for at in range(0, count, step):
-        draws = first + at + np.arange(step)
-        drawn = _simulate(design.structure, rows, point, scale, beta, seed, draws)
-        y[at : at + step] = design.spread(drawn[: count - at])
+        drawn = _simulate(structure.without_fixed, bare, point, seed, first + at + np.arange(step))
+        effects, white = (each[: count - at, used] for each in drawn)
+        errors = noise.mix(np.moveaxis(white, 0, -1))
+        y[at : at + step] = design.spread(mean + sigma * (effects + np.moveaxis(errors, -1, 0)))
     return y
 
 

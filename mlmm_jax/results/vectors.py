@@ -10,9 +10,10 @@ import pandas as pd
 from mlmm_jax._errors import ModelError, listing
 from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.design.parts import Design
-from mlmm_jax.inference.solution import to_params
+from mlmm_jax.inference.vector import to_params
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.point import Point
+from mlmm_jax.likelihood.residual import spread
 from mlmm_jax.likelihood.scales import scales_of
 from mlmm_jax.results import labels
 from mlmm_jax.runtime.programs import program
@@ -28,23 +29,18 @@ class Unpacked(NamedTuple):
     residual_correlation: Any
 
 
-@program
-def _unpack(structure: Structure, params: Array) -> tuple[Array, Array, Array]:
+def _covariances(structure: Structure, params: Array) -> tuple[Array, Array, Array]:
     factor, residual = parameters.split_vector(structure, params)
-    sigma = jnp.exp(
-        residual[: structure.responses, None] + parameters.log_ratios(structure, residual)
-    )
+    sigma = jnp.exp(residual[: structure.responses, None] + spread.log_ratios(structure, residual))
     factor *= sigma[np.array(structure.random_owner), :1]
-    return factor @ factor.T, sigma.ravel(), parameters.residual_correlation(structure, residual)
+    return factor @ factor.T, sigma.ravel(), spread.residual_correlation(structure, residual)
 
 
-@program
-def _correlation_parameters(count: int, factor: Array) -> Array:
-    return parameters.correlation_parameters(parameters.residual_pairs(count), factor)
+_unpack = program(_covariances, quick=True)
 
 
 def unpack(design: Design, params: Any) -> Unpacked:
-    random, sigma, correlation = _unpack(design.structure, params)
+    random, sigma, correlation = _unpack(design.structure.without_fixed, params)
     by_factor = {x.name: random[np.ix_(x.places, x.places)] for x in design.factors}
     return Unpacked(by_factor, sigma, correlation)
 
@@ -55,11 +51,8 @@ def _array(value: Any, index: pd.Index, what: str, axes: int) -> np.ndarray:
     array, shape = np.array(value, dtype=float, ndmin=axes), (len(index),) * axes
     if array.shape != shape or not np.isfinite(array).all():
         raise ModelError(f"{what} must be finite, with shape {shape}; it has shape {array.shape}.")
-    spread = np.sqrt(np.abs(np.diagonal(array))) if axes == 2 else None
-    if (
-        spread is not None
-        and (np.abs(array - array.T) > _ROUNDING * np.outer(spread, spread)).any()
-    ):
+    sizes = np.sqrt(np.abs(np.diagonal(array))) if axes == 2 else None
+    if sizes is not None and (np.abs(array - array.T) > _ROUNDING * np.outer(sizes, sizes)).any():
         raise ModelError(f"{what} must be symmetric.")
     return array
 
@@ -85,9 +78,9 @@ def pack(design: Design, covariance: Any, sigma: Any, correlation: Any, least: f
     turn = np.linalg.inv(scales.transform) / first[np.array(structure.random_owner), None]
     basis, values = np.zeros_like(random), np.zeros(len(random))
     for span in (slice(*ends) for ends in structure.blocks):
-        spread = np.sqrt(np.abs(np.diagonal(random)[span]))
-        spread[spread == 0] = 1
-        if np.linalg.eigvalsh(random[span, span] / spread / spread[:, None])[0] < -_ROUNDING:
+        sizes = np.sqrt(np.abs(np.diagonal(random)[span]))
+        sizes[sizes == 0] = 1
+        if np.linalg.eigvalsh(random[span, span] / sizes / sizes[:, None])[0] < -_ROUNDING:
             raise ModelError("random_covariance must be positive semidefinite.")
         whitened = turn[span, span] @ random[span, span] @ turn[span, span].T
         values[span], basis[span, span] = np.linalg.eigh(whitened)
@@ -111,4 +104,4 @@ def _residual_parameters(design: Design, correlation: Any) -> np.ndarray:
         return np.zeros(0)
     if not np.allclose(np.diagonal(matrix), 1) or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise ModelError("residual_correlation must be positive definite, with a unit diagonal.")
-    return _correlation_parameters(len(matrix), np.linalg.cholesky(matrix))
+    return spread.partial_correlations(np.linalg.cholesky(matrix))

@@ -1,50 +1,34 @@
-"""How our JAX programs are run: in 64 bits, without touching the user's settings."""
+"""Run a function as a compiled program, and keep the programs in use in memory."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-import jaxlib
 import numpy as np
 
-from mlmm_jax._errors import ModelError
+from mlmm_jax._waiting import waiting
 from mlmm_jax.arrays import is_traced
-from mlmm_jax.runtime.devices import on_cpu
+from mlmm_jax.runtime.devices import devices
+from mlmm_jax.runtime.executables import executable
+from mlmm_jax.runtime.settings import require_precision, running, tracing
+
+Result = TypeVar("Result")
 
 _ALWAYS_KEPT = 8
 # In order of last use.
-_programs: dict[tuple, Any] = {}
+_programs: dict[Hashable, "_Entry"] = {}
 _lock = threading.Lock()
 
 
-def has_64_bits() -> bool:
-    return bool(jax.enable_x64.value)
+class _Entry:
+    """A program that one thread makes while the others wait for it."""
 
-
-def require_precision(tree: Any) -> None:
-    """Under the user's own transform, the numbers are rounded before they reach us."""
-    if is_traced(tree) and not has_64_bits():
-        raise ModelError(
-            "jit, grad and vmap of a model need 64-bit floats. Add this line first: "
-            'jax.config.update("jax_enable_x64", True)'
-        )
-
-
-def _compiler_options() -> dict[str, Any]:
-    """Our programs are many small loops, which these settings compile fastest."""
-    if not on_cpu():
-        return {}
-    # Options come and go, and an unknown one is an error, so only tested releases get any.
-    release = tuple(jaxlib.__version__.split(".")[:2])
-    return _OPTIONS.get(release, {})
-
-
-_OPTIONS: dict[tuple[str, ...], dict[str, Any]] = {
-    ("0", "10"): {"xla_cpu_use_fusion_emitters": False},
-}
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.call: Callable[..., Any] | None = None
 
 
 def _short_of_mappings() -> bool:
@@ -56,37 +40,47 @@ def _short_of_mappings() -> bool:
         return False
 
 
-def _jitted(function: Callable[..., Any], settings: tuple, shapes: tuple, traced: bool) -> Any:
-    """One jitted function for each program, so that dropping it frees the machine code."""
-    key = function, settings, shapes, traced, on_cpu()
+def _kept(key: Hashable, make: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:
     with _lock:
-        found = _programs.pop(key, None)
-        if found is None:
-            # A program holds hundreds of mappings, and compiling fails when they run out.
-            if len(_programs) > _ALWAYS_KEPT and _short_of_mappings():
-                for old in list(_programs)[: -max(len(_programs) // 2, _ALWAYS_KEPT)]:
-                    del _programs[old]
-            options = None if traced else _compiler_options()
-            found = jax.jit(partial(function, *settings), compiler_options=options)
-        _programs[key] = found
-    return found
+        entry = _programs.pop(key, None)
+        # A program holds hundreds of mappings, and compiling fails when they run out.
+        if entry is None and len(_programs) > _ALWAYS_KEPT and _short_of_mappings():
+            for old in list(_programs)[: -max(len(_programs) // 2, _ALWAYS_KEPT)]:
+                del _programs[old]
+        entry = _programs[key] = entry or _Entry()
+    with entry.lock:
+        if entry.call is None:
+            entry.call = make()
+        return entry.call
 
 
-def program(function: Callable[..., Any], static: int = 1) -> Callable[..., Any]:
+def program(
+    function: Callable[..., Result], static: int = 1, quick: bool = False, task: str | None = None
+) -> Callable[..., Result]:
     """Compile a function whose first `static` arguments are hashable settings.
 
     Given arrays, it runs at once and returns NumPy arrays. Given tracers, it joins their trace.
+    A `quick` program is for work that is run once or twice. `task` explains a long run.
     """
 
-    def run(*arguments: Any) -> Any:
+    def run(*arguments: Any) -> Result:
         settings, arrays = arguments[:static], arguments[static:]
-        leaves = jax.tree.leaves(arrays)
-        traced = is_traced(leaves)
-        jitted = _jitted(function, settings, tuple(map(np.shape, leaves)), traced)
-        if traced:
+        leaves, tree = jax.tree.flatten(arrays)
+        if is_traced(leaves):
             require_precision(leaves)
-            return jitted(*arrays)
-        with jax.enable_x64(True), jax.core.eval_context():
-            return jax.device_get(jitted(*arrays))
+            key = function, settings, tuple(map(np.shape, leaves))
+            with tracing():
+                return _kept(key, lambda: jax.jit(partial(function, *settings)))(*arrays)
+
+        def make() -> Callable[..., Any]:
+            with tracing():
+                return executable(function, settings, arrays, signature, quick)
+
+        with running(), waiting(task):
+            leaves = [np.asarray(leaf) for leaf in leaves]
+            arrays = tree.unflatten(leaves)
+            signature = tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+            call = _kept((function, settings, signature, quick, devices()[0]), make)
+            return jax.device_get(call(*arrays))
 
     return run

@@ -21,7 +21,7 @@ from mlmm_jax.design.parts import Design
 from mlmm_jax.likelihood.point import Point
 from mlmm_jax.likelihood.scales import Covariances
 from mlmm_jax.optimize import status
-from mlmm_jax.optimize.solve import MAX_ITERATIONS, Optimum
+from mlmm_jax.optimize.solve import MAX_ITERATIONS, Curvature, Optimum
 from mlmm_jax.storage import tagged
 from mlmm_jax.storage.write import write_whole
 
@@ -102,6 +102,7 @@ def write(
         if starts is None
         else {x: list(map(tagged.encode, starts[x])) for x in starts},
     }
+    curvature = {} if optimum.curvature is None else optimum.curvature._asdict()
     arrays = {
         **{f"column{at}": column.values for at, column in enumerate(table.columns.values())},
         "y": design.spread(design.rows.y),
@@ -112,7 +113,7 @@ def write(
         "sigma": optimum.covariances.sigma,
         "residual_correlation": optimum.covariances.residual_correlation,
         **{name: getattr(optimum, name) for name in ("deviance", "beta", "vcov", "weight_scale")},
-        **({} if optimum.hessian is None else {"hessian": optimum.hessian}),
+        **{f"linear_{name}": x for name, x in curvature.items() if x is not None},
     }
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -191,7 +192,10 @@ def restore(design: Design, content: Content) -> tuple[Design, Optimum]:
     """The saved optimum, and the rebuilt design in the whitened columns that it refers to."""
     document, size = content.document, design.structure.size
     arrays: dict[str, Any] = content.arrays
-    shapes = _shapes(design) | ({"hessian": (size, size)} if "hessian" in arrays else {})
+    fixed = design.structure.fixed_size
+    optional = [(size,), (size, size), (size, fixed, fixed)]
+    kept = dict(zip((f"linear_{name}" for name in Curvature._fields), optional, strict=True))
+    shapes = _shapes(design) | {name: shape for name, shape in kept.items() if name in arrays}
     matches = all(
         (arrays[x].shape, arrays[x].dtype) == (shape, float) for x, shape in shapes.items()
     )
@@ -220,7 +224,7 @@ def restore(design: Design, content: Content) -> tuple[Design, Optimum]:
         arrays["vcov"],
         Covariances(arrays["random_covariance"], arrays["sigma"], arrays["residual_correlation"]),
         arrays["weight_scale"],
-        arrays.get("hessian"),
+        Curvature(*map(arrays.get, kept)) if "linear_hessian" in arrays else None,
         *jax.tree.map(np.asarray, [document[x] for x in ("singular", "status", "iterations")]),
     )
     return replace(design, rows=rows), optimum

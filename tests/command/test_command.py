@@ -20,7 +20,7 @@ def run(tmp_path, monkeypatch, capsys, sleep):
 
 
 def test_the_demo_fills_a_private_cache(tmp_path):
-    done = run_python("-m", "mlmm_jax", "demo", XDG_CACHE_HOME=str(tmp_path))
+    done = run_python("-m", "mlmm_jax", "demo", XDG_CACHE_HOME=str(tmp_path), MLMM_CACHE="")
     assert (done.returncode, done.stderr) == (0, "")
     assert "REML deviance 4809.86" in done.stdout
     assert (tmp_path / "mlmm-jax").stat().st_mode & 0o777 == 0o700

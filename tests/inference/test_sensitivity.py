@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import LIVER, SLEEP
 from numpy.testing import assert_allclose
-from textbook import Case
+from textbook import EVERYTHING, Case
 
 import mlmm_jax as mlmm
 
@@ -91,6 +91,14 @@ def test_influence_follows_leaving_each_patient_out():
     assert exact["cooks_distance"][5] == pytest.approx(
         change @ np.linalg.solve(fit.vcov, change) / 6
     )
+
+
+@pytest.mark.parametrize(("layout", "options"), [("one", {"reml": False}), ("nested", EVERYTHING)])
+def test_influence_is_the_derivative_in_a_groups_weight(layout, options):
+    case = Case(3, layout, **options)
+    found, way = case.fit.influence(), case.rng.normal(size=12 if layout == "one" else 6)
+    up, down = (case.model.estimate(group_weights=1 + h * way).beta for h in (1e-5, -1e-5))
+    assert_allclose(way @ found.to_numpy()[:, :-1], (down - up) / 2e-5, rtol=1e-5)
 
 
 def test_derive_agrees_with_the_tables(sleep_fit):

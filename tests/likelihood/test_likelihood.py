@@ -14,7 +14,7 @@ from textbook import EVERYTHING, Case, derivatives
 import mlmm_jax as mlmm
 from mlmm_jax.algebra import dense, pieces, small
 from mlmm_jax.design import links
-from mlmm_jax.inference.solution import deviance_at, statistics_of, to_point
+from mlmm_jax.inference.vector import deviance_at, to_point
 from mlmm_jax.likelihood.derivatives.assemble import differentiate
 from mlmm_jax.likelihood.deviance import evaluate
 from mlmm_jax.likelihood.point import shift
@@ -76,6 +76,14 @@ def test_sparse_crossing_in_pieces(monkeypatch):
     got, want = (jax.jit(jax.value_and_grad(x.deviance))(params) for x in (case.model, case))
     assert_allclose(got[0], want[0], rtol=1e-12)
     assert_allclose(got[1], want[1], rtol=1e-8, atol=1e-8)
+    structure, statistics, point = state_at(case)
+    found = jax.jit(partial(differentiate, structure))(statistics, point)
+    _, gradient, hessian = derivatives(
+        lambda step: evaluate(structure, statistics, shift(structure, point, step)).value,
+        np.zeros(structure.size),
+    )
+    assert_allclose(found.gradient, gradient, rtol=1e-9, atol=1e-9)
+    assert_allclose(found.hessian, hessian, rtol=1e-9, atol=1e-8)
 
 
 def state_at(case):
@@ -83,7 +91,11 @@ def state_at(case):
     params = case.rng.normal(0, 0.5, design.structure.size)
     group_weights = None if design.structure.crossed else case.rng.uniform(0, 2, 72)
     point = to_point(design.structure, scales_of(design.rows), params)
-    return design.structure, statistics_of(design.structure, design.rows, group_weights), point
+    return (
+        design.structure,
+        program(reduce_rows)(design.structure, design.rows, group_weights),
+        point,
+    )
 
 
 @pytest.mark.parametrize(
@@ -96,15 +108,22 @@ def state_at(case):
         ("nested", 5, {"reml": False}),
         ("deep", 3, {"reml": True, "random": "independent"}),
         ("deep", 2, EVERYTHING),
+        ("crossed", 1, {"reml": False}),
+        ("mixed", 2, {"reml": True}),
     ],
 )
 def test_closed_forms_equal_autodiff(kind, count, options):
     structure, statistics, point = state_at(Case(7, kind, count, **options))
     found = program(differentiate)(structure, statistics, point)
-    _, gradient, hessian = derivatives(
-        lambda step: evaluate(structure, statistics, shift(structure, point, step)).value,
-        np.zeros(structure.size),
-    )
+
+    def at(step):
+        return evaluate(structure, statistics, shift(structure, point, step))
+
+    zero = np.zeros(structure.size)
+    _, gradient, hessian = derivatives(lambda step: at(step).value, zero)
+    if structure.reml:
+        slopes = jax.jit(jax.jacfwd(lambda step: at(step).vcov))(zero)
+        assert_allclose(found.slopes, np.moveaxis(slopes, -1, 0), atol=1e-11)
     assert_allclose(found.gradient, gradient, rtol=1e-9, atol=1e-9)
     assert_allclose(found.hessian, hessian, rtol=1e-9, atol=1e-8)
 

@@ -38,9 +38,3 @@ def test_old_programs_are_released_when_mappings_run_short(monkeypatch):
     with compilations() as seen:
         growth(range(76, 83))
     assert not seen
-
-
-def test_a_cache_that_others_can_write_to_is_refused(tmp_path):
-    tmp_path.chmod(0o777)
-    with pytest.raises(PermissionError, match="Other users"):
-        mlmm.enable_cache(tmp_path)

@@ -1,4 +1,4 @@
-"""The deviance's gradient and Hessian: in closed form, but by autodiff where factors cross."""
+"""The deviance's gradient and Hessian, from the terms that each kernel gives."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,10 +9,9 @@ import numpy as np
 from jax import lax
 
 from mlmm_jax.arrays import Array, Structure
-from mlmm_jax.likelihood.derivatives import of_nested
-from mlmm_jax.likelihood.derivatives.of_crossed import average_information
+from mlmm_jax.likelihood.derivatives import of_crossed, of_nested
 from mlmm_jax.likelihood.deviance import Profile, Slopes, evaluate
-from mlmm_jax.likelihood.point import Point, entry_places, roots, shift
+from mlmm_jax.likelihood.point import Point, entry_places, shift
 from mlmm_jax.likelihood.statistics import Statistics, residual_counts
 
 
@@ -22,33 +21,38 @@ class Derivatives(NamedTuple):
     profile: Profile
     gradient: Array
     hessian: Array
+    slopes: Array  # (size, p, p) of `profile.vcov`; with p = 0 where they are not worked out
 
     @classmethod
     def zeros(cls, structure: Structure) -> "Derivatives":
         """A placeholder of the right shapes, which spares tracing a kernel to learn them."""
         fixed, count, size = structure.fixed_size, structure.responses, structure.size
-        shapes = [(), (), (fixed, fixed), (fixed + count, count), (count, count)]
-        return cls(Profile(*map(jnp.zeros, shapes)), jnp.zeros(size), jnp.zeros((size, size)))
+        shapes = [(), (fixed, fixed), (fixed + count, count), (count, count)]
+        sloped = fixed * (structure.reml or structure.crossed)
+        rest = [(size,), (size, size), (size, sloped, sloped)]
+        return cls(Profile(*map(jnp.zeros, shapes)), *map(jnp.zeros, rest))
 
 
 def differentiate(
-    structure: Structure, statistics: Statistics, point: Point, exact: bool = True
+    structure: Structure, statistics: Statistics, point: Point, exact: Array | bool = True
 ) -> Derivatives:
     """Unless `exact`, a large crossed model gets average information."""
     if not structure.crossed:
-        return _assemble(
-            structure, statistics, *of_nested.slopes(structure, statistics, point), 2.0
-        )
-    if exact or not structure.approximate:
-        return _by_autodiff(structure, statistics, point, 0)
-    found, slopes = average_information(structure, statistics, point)
-    known = _assemble(structure, statistics, found, slopes, np.arange(len(slopes.gradient)), 1.0)
+        return _assemble(structure, statistics, *of_nested.slopes(structure, statistics, point))
+    exact = exact if structure.approximate else True
+    known = _assemble(
+        structure, statistics, *of_crossed.slopes(structure, statistics, point, exact), exact
+    )
     if not structure.relative_size:
         return known
     count = len(known.gradient)
-    _, gradient, rows = _by_autodiff(structure, statistics, point, count)
-    hessian = jnp.block([[known.hessian, rows[:, :count].T], [rows]])
-    return Derivatives(found, jnp.concatenate([known.gradient, gradient[count:]]), hessian)
+    gradient, rows, slopes = _by_autodiff(structure, statistics, point, count)
+    return Derivatives(
+        known.profile,
+        jnp.concatenate([known.gradient, gradient[count:]]),
+        jnp.block([[known.hessian, rows[:, :count].T], [rows]]),
+        jnp.concatenate([known.slopes, slopes]),
+    )
 
 
 def along_each(function: Callable, at: Array, directions: Array | np.ndarray) -> tuple:
@@ -59,17 +63,16 @@ def along_each(function: Callable, at: Array, directions: Array | np.ndarray) ->
 
 def _by_autodiff(
     structure: Structure, statistics: Statistics, point: Point, first: int
-) -> Derivatives:
-    """The whole gradient, and the Hessian's rows from `first` on."""
+) -> tuple[Array, Array, Array]:
+    """The whole gradient, and from `first` on the Hessian's rows and the slopes of vcov."""
 
-    def deviance(step: Array) -> tuple[Array, Profile]:
+    def deviance(step: Array) -> tuple[Array, Array]:
         found = evaluate(structure, statistics, shift(structure, point, step))
-        return found.value, found
+        return found.value, found.vcov
 
-    gradient, linear, found = jax.linearize(
-        jax.grad(deviance, has_aux=True), jnp.zeros(structure.size), has_aux=True
-    )
-    return Derivatives(found, gradient, lax.map(linear, np.eye(structure.size)[first:]))
+    both = jax.grad(deviance, has_aux=True)
+    (gradient, _), linear = jax.linearize(both, jnp.zeros(structure.size))
+    return gradient, *lax.map(linear, np.eye(structure.size)[first:])
 
 
 def _assemble(
@@ -78,13 +81,16 @@ def _assemble(
     found: Profile,
     slopes: Slopes,
     places: np.ndarray,
-    share: float,
+    exact: Array | bool = True,
 ) -> Derivatives:
-    """Add the terms from β and σ. Those from β count `share` times."""
-    moments, change = slopes.moments[:, : structure.fixed_size], slopes.change
-    hessian = slopes.hessian - share * (moments @ found.vcov @ moments.T)
-    if change.size:
-        hessian -= jnp.tensordot(change, change, ((1, 2), (2, 1)))
+    """Add the terms from β and σ, and put each parameter in its place."""
+    moments, sloped = slopes.moments[:, : structure.fixed_size], slopes.change.shape[-1]
+    hessian = slopes.hessian - (1.0 + exact) * (moments @ found.vcov @ moments.T)
+    change = slopes.change @ found.vcov[:sloped, :sloped]
+    if sloped and structure.reml:
+        hessian -= exact * statistics.restricted * jnp.tensordot(change, change, ((1, 2), (2, 1)))
+    in_vcov = found.vcov[:sloped, :sloped] @ change
+    in_vcov = jnp.pad(in_vcov, [(0, structure.responses), (0, 0), (0, 0)])
     mixed, squares = 2 * slopes.moments @ found.contrast, found.squares.sum(1)
     in_sigma = 2 * (found.squares + np.eye(structure.responses) * squares)
     hessian = jnp.block([[hessian, mixed], [mixed.T, in_sigma]])
@@ -92,21 +98,8 @@ def _assemble(
     gradient = jnp.concatenate([slopes.gradient, 2 * (counts - squares)])
     order = np.argsort(np.r_[places, len(structure.entries[0]) + np.arange(structure.responses)])
     if (np.diff(order) > 0).all():
-        return Derivatives(found, gradient, hessian)
-    return Derivatives(found, gradient[order], hessian[np.ix_(order, order)])
-
-
-def in_cholesky(structure: Structure, point: Point, found: Derivatives) -> tuple[Array, Array]:
-    """The gradient and Hessian in the point's Cholesky coordinates."""
-    rows, columns = structure.entries
-    extra = len(point.residual)
-    scale = jnp.concatenate([roots(point)[columns], np.ones(extra)])
-    # The covariance is quadratic in its factor, so its slope curves each column of the factor.
-    places = entry_places(structure)
-    partner = np.pad(np.minimum(places, places.T)[np.ix_(rows, rows)], (0, extra))
-    together = np.pad(columns[:, None] == columns, (0, extra))
-    bend = jnp.where(together, found.gradient[partner], 0.0)
-    return found.gradient * scale, found.hessian * scale * scale[:, None] + bend
+        return Derivatives(found, gradient, hessian, in_vcov)
+    return Derivatives(found, gradient[order], hessian[np.ix_(order, order)], in_vcov[order])
 
 
 def split_slope(structure: Structure, found: Derivatives) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ cross-products. A tangent is (q + o + r, q + o, groups), with the r `columns_rea
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ class _Sums(NamedTuple):
     change: Array  # (p, q, p, q) under REML, and else empty
     across: Array  # (t, q, q)
     among: Array  # (t, t)
-    outgoing: Any  # (parents, t + entries, o + r, o), or None for the outermost stage
+    outgoing: Array | None  # (parents, t + entries, o + r, o), or None for the outermost stage
 
 
 class _Metric(NamedTuple):
@@ -79,7 +79,9 @@ def slopes(
     for span, stage, outer in zip(structure.factors, stages, around, strict=True):
         order.append(own := np.flatnonzero((span.start <= rows) & (rows < span.stop)))
         entries = rows[own] - span.start, columns[own] - span.start
-        sums = _add_up_stage(structure, found, stage, outer, entries, tangents)
+        sums = _add_up_stage(
+            structure, found, statistics.restricted, stage, outer, entries, tangents
+        )
         known = _extend(known, sums, entries)
         tangents = None if outer is None else jnp.moveaxis(sums.outgoing, 0, -1)
     assert known is not None
@@ -106,6 +108,7 @@ def _extend(known: Slopes | None, sums: _Sums, entries: Entries) -> Slopes:
 def _add_up_stage(
     structure: Structure,
     found: Profile,
+    restricted: Array,
     stage: Stage,
     around: Array | None,
     entries: Entries,
@@ -123,7 +126,7 @@ def _add_up_stage(
 
     def add(sums: _Sums, piece: Piece) -> _Sums:
         part = stage.part(piece)
-        sums, metric, blocks = _add_own_terms(structure, found, part, around, sums)
+        sums, metric, blocks = _add_own_terms(structure, found, restricted, part, around, sums)
         passed = []
         if tangents is not None:
             sums, through = _add_incoming_terms(part, metric, blocks, piece.take(tangents), sums)
@@ -131,6 +134,7 @@ def _add_up_stage(
         if around is None:
             return sums
         shares = jnp.moveaxis(jnp.concatenate([*passed, _own_tangents(blocks, entries)]), -1, 0)
+        assert sums.outgoing is not None
         return sums._replace(outgoing=small.add_rows(sums.outgoing, shares, part.parent))
 
     sums = _Sums._make([*empty, outgoing])
@@ -138,7 +142,12 @@ def _add_up_stage(
 
 
 def _add_own_terms(
-    structure: Structure, found: Profile, stage: Stage, around: Array | None, sums: _Sums
+    structure: Structure,
+    found: Profile,
+    restricted: Array,
+    stage: Stage,
+    around: Array | None,
+    sums: _Sums,
 ) -> tuple[_Sums, _Metric, list[Array]]:
     """Σ (M - O), Σ (2O - M) ⊗ M, Σ U ⊗ a and Σ UC ⊗ U.
 
@@ -151,7 +160,7 @@ def _add_own_terms(
         scores, blocks = nested.scores_given(stage, modes), [coupling]
     residual, *fixed = columns_read(structure, found, scores)
     blocks += [residual, *fixed]
-    metric = _Metric(outer, found.vcov if fixed else None)
+    metric = _Metric(outer, restricted * found.vcov if fixed else None)
     weighed = metric.times(blocks)
     squares = map(small.multiply, weighed, map(small.transposed, blocks))
     spread = sum(squares, next(squares))
@@ -162,7 +171,7 @@ def _add_own_terms(
         moments=sums.moments + small.outer_sums(scores, stage.weighted(residual[0])),
     )
     if fixed:
-        change = small.outer_sums(stage.weighted(weighed[-1]), fixed[0])
+        change = small.outer_sums(stage.weighted(fixed[0]), fixed[0])
         sums = sums._replace(change=sums.change + change)
     return sums, metric, blocks
 

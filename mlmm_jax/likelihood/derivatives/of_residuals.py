@@ -12,11 +12,11 @@ from jax import lax
 
 from mlmm_jax.algebra import small
 from mlmm_jax.arrays import Array, Structure
-from mlmm_jax.likelihood import parameters
-from mlmm_jax.likelihood.deviance import Profile, Slopes, columns_read
+from mlmm_jax.likelihood.deviance import Profile, Slopes, columns_read, schur_metric
 from mlmm_jax.likelihood.kernels import nested
 from mlmm_jax.likelihood.kernels.elimination import rotate
 from mlmm_jax.likelihood.point import Point
+from mlmm_jax.likelihood.residual import spread
 from mlmm_jax.likelihood.statistics import Statistics, Weighted, weigh
 
 
@@ -32,15 +32,14 @@ def residual_slopes(
     size, count = structure.random_size, structure.responses
     fixed, contrast = structure.reml * structure.fixed_size, found.contrast.sum(1)
     covariance, modes = jnp.split(nested.conditional(innermost, around), [size])
-    # The deviance's derivative with respect to the Schur complement.
-    metric = jnp.outer(contrast, contrast) + structure.reml * jnp.pad(found.vcov, (0, count))
+    metric = schur_metric(structure, statistics, found)
     pulled = small.right_multiply(modes, metric)
     in_products = [covariance + small.multiply(pulled, small.transposed(modes)), -2 * pulled]
     slope = rotate(innermost.weighted(jnp.concatenate(in_products)), point.basis.T)
 
     def weighted(relative: Array) -> Weighted:
         residual = jnp.concatenate([point.residual[:count], relative])
-        return weigh(structure, statistics, parameters.relative_covariance(structure, residual))
+        return weigh(structure, statistics, spread.relative_covariance(structure, residual))
 
     def first_order(relative: Array) -> Array:
         products, totals, log_determinant = weighted(relative)
@@ -54,9 +53,9 @@ def residual_slopes(
         square, xy = jnp.split(rotate(change.products, point.basis), [size])
         error = xy - small.multiply(square, modes)
         fall = small.inner(counted, xy) + small.inner(error, counted) - change.totals
-        change = found.vcov[:fixed, :fixed] @ fall[:fixed, :fixed]
+
         tangent = jnp.concatenate([square, *columns_read(structure, found, error)])
-        return bend(direction), fall @ contrast, change, tangent
+        return bend(direction), fall @ contrast, fall[:fixed, :fixed], tangent
 
     *terms, tangents = lax.map(along, np.eye(structure.relative_size))
     return Slopes(gradient, *terms), tangents

@@ -1,6 +1,6 @@
 """The kernel for crossed factors: eliminate the largest group by group, and the rest densely."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,20 @@ from mlmm_jax.likelihood.point import Point
 from mlmm_jax.likelihood.statistics import Weighted
 
 
+class Stages(NamedTuple):
+    """What the elimination leaves for the derivatives. D is the number of dense effects."""
+
+    information: Array  # (q, q, groups): M = (I + AΓ)⁻¹A for the first factor alone
+    coupling: Array  # (q, links): C, the same solve for its cross-products with the dense effects
+    effect: Array  # (links,) each link's dense effect
+    remaining: Array  # (D, D): S, the dense effects' cross-products after the first factor
+    factorization: dense.Factorization  # of I + SΓ
+
+
 def eliminate(
     structure: Structure, layout: Layout, weighted: Weighted, point: Point
-) -> tuple[Elimination, Callable[[Array], tuple[Array, ...]]]:
-    """Also gives the map from effects c, by subgroup, to ZᵀV⁻¹Z c, by factor."""
+) -> tuple[Elimination, Stages]:
+    """log |V| - log |R| = Σ log |I + AΓ₁| + log |I + SΓ₂|, with S = A₂₂ - A₂₁Γ₁C."""
     links, (first, *others) = layout.links, structure.factors
     assert links is not None
     size, lead = structure.random_size, first.stop
@@ -39,7 +49,11 @@ def eliminate(
         )
         return [x.reshape(len(x), -1, count) for x, count in zip(parts, counts, strict=True)]
 
-    inner_system = system(small.add_up(products[first, first], group, groups), covariances[0])
+    near = small.add_up(
+        jnp.concatenate([products[first, first], products[size:, first]]), group, groups
+    )
+    square, near = jnp.split(near, [lead])
+    inner_system = system(square, covariances[0])
     touching = products[lead:size, first].swapaxes(0, 1).reshape(lead, -1)
     coupling = small.add_up(touching, links.link.ravel(), len(links.group))
     solved, _ = small.solve(small.pick(inner_system, links.group), coupling[None])
@@ -48,48 +62,42 @@ def eliminate(
         products[lead:size, lead:].ravel(),
         (subgroup_effect[:, None] * total + subgroup_effect).ravel(),
         total * total,
-    ).reshape(total, total) - _explained(links, link_effect, coupling, absorbed, groups, total)
+    ).reshape(total, total) - over_links(links, link_effect, coupling, absorbed, groups, total)
     scaled = map(small.left_multiply, covariances[1:], by_factor(remaining))
     matrix = jnp.eye(total) + jnp.concatenate([x.reshape(total, -1) for x in scaled], axis=1)
     factorization = dense.factorize_system(
         remaining, jnp.diagonal(point.covariance)[lead:].repeat(lengths)
     )
 
-    def solve(right: Array) -> tuple[list[Array], list[Array], Array]:
-        """From Zᵀv by subgroup: Zᵀv and ZᵀV⁻¹v by factor, and each log |I + AΓ|."""
-        near = small.add_up(right[:, first], group, groups)
-        far = small.add_up(right[:, lead:].reshape(len(right), -1), subgroup_effect.ravel(), total)
-        passed = small.multiply(absorbed[:, None], small.pick(near, links.group))[:, 0]
-        outer = dense.solve(
-            matrix, factorization, (far - small.add_up(passed, link_effect, total)).T
-        )
-        scores = by_factor(outer.T)
-        modes = map(small.left_multiply, covariances[1:], scores)
-        flat = jnp.concatenate([each.reshape(len(right), -1) for each in modes], axis=1)
-        back = small.add_up(small.pick(flat, link_effect)[:, None] * coupling, links.group, groups)
-        own, logs = small.solve(inner_system, near - back)
-        return [near, *by_factor(far)], [own, *scores], logs
-
-    def apply(effects: Array) -> tuple[Array, ...]:
-        return tuple(solve(small.multiply(products[:size], effects))[1])
-
-    sums, scores, logs = solve(products[size:])
-    modes = map(small.left_multiply, covariances, scores)
-    schur = weighted.totals - sum(map(small.inner, sums, modes))
+    far = products[size:, lead:].reshape(len(near), -1)
+    far = small.add_up(far, subgroup_effect.ravel(), total)
+    passed = small.multiply(absorbed[:, None], small.pick(near, links.group))[:, 0]
+    outer = dense.solve(matrix, factorization, (far - small.add_up(passed, link_effect, total)).T)
+    scores = by_factor(outer.T)
+    modes = list(map(small.left_multiply, covariances[1:], scores))
+    flat = jnp.concatenate([each.reshape(len(near), -1) for each in modes], axis=1)
+    back = small.add_up(small.pick(flat, link_effect)[:, None] * coupling, links.group, groups)
+    both, logs = small.solve(inner_system, jnp.concatenate([square, near - back]))
+    information, own = jnp.split(both, [lead])
+    schur = weighted.totals - small.inner(near, small.left_multiply(covariances[0], own))
+    schur -= far @ flat.T
     log_determinant = logs.sum() + dense.log_determinant(matrix, factorization)
-    return Elimination(log_determinant, (schur + schur.T) / 2, tuple(scores)), apply
+    found = Elimination(log_determinant, (schur + schur.T) / 2, (own, *scores))
+    return found, Stages(information, solved[0], link_effect, remaining, factorization)
 
 
-def _explained(
+def spread_out(links: Links, effect: Array, values: Array, groups: int, total: int) -> Array:
+    """(q, links) values as a dense (D, q, groups) array."""
+    return jnp.zeros((total, len(values), groups)).at[effect, :, links.group].add(values.T)
+
+
+def over_links(
     links: Links, effect: Array, coupling: Array, absorbed: Array, groups: int, total: int
 ) -> Array:
-    """What eliminating the first factor takes from the dense block."""
+    """The (D, D) sum over groups of `couplingᵀ @ absorbed`, which must be symmetric."""
     if links.pairs is None:
-        left, right = (
-            jnp.zeros((total, len(each), groups)).at[effect, :, links.group].add(each.T)
-            for each in (coupling, absorbed)
-        )
-        return small.inner(left, right)
+        dense_links = (spread_out(links, effect, x, groups, total) for x in (coupling, absorbed))
+        return small.inner(*dense_links)
 
     def add(half: Array, pair: Array) -> tuple[Array, None]:
         values = (small.pick(coupling, pair[0]) * small.pick(absorbed, pair[1])).sum(0)

@@ -1,0 +1,1 @@
+"""All that shapes the residuals' covariance."""
