@@ -1,7 +1,12 @@
 """Sizes past which a model is refused at once. docs/limits.md lists them for users."""
 
+import ctypes
+import math
 import os
-from pathlib import Path
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 from mlmm_jax._errors import ModelError
 
@@ -20,16 +25,34 @@ def check(count: int, limit: int, what: str, way_out: str) -> None:
         raise ModelError(f"There are {count:,} {what}, and the limit is {limit:,}. {way_out}")
 
 
-def machine_memory() -> float:
+def _physical_memory() -> float:
+    if sys.platform == "win32":
+        # MEMORYSTATUSEX is eight 64-bit words: its own length first, and then the total.
+        status = (ctypes.c_uint64 * 8)(64)
+        return float(status[1]) if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
+    try:
+        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (ValueError, OSError):
+        return math.inf
+
+
+def _container_limits(root: Path) -> Iterator[float]:
+    """The limit of this process's control group and of each around it, in cgroup v2 and v1."""
+    groups = {"": "/", "memory": "/"}
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, name in [("", "memory.max"), ("memory", "memory.limit_in_bytes")]:
+        own = PurePosixPath(groups[controller].lstrip("/"))
+        for folder in [own, *own.parents]:
+            with suppress(OSError, ValueError):
+                yield float((root / "sys/fs/cgroup" / controller / folder / name).read_text())
+
+
+def machine_memory(root: Path = Path("/")) -> float:
     """Bytes of memory that this process may use: the machine's, or its container's if less."""
-    try:
-        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        return 64e9  # Windows has no sysconf; this still stops the hopeless cases.
-    try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+    return min([_physical_memory(), *_container_limits(root)])
 
 
 def check_memory(needed: float, cause: str) -> None:

@@ -50,6 +50,10 @@ Array = jax.Array | np.ndarray
 EXACT_FIT = 1e-13
 
 
+def is_jax(value: Any) -> bool:
+    return isinstance(value, jax.Array)
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -82,6 +86,11 @@ class Structure:
     @property
     def fixed_size(self) -> int:
         return len(self.fixed_owner)
+
+    @property
+    def largest_block(self) -> int:
+        """The most effects, or residuals, whose covariances are estimated together."""
+        return max([self.responses, *(stop - start for start, stop in self.blocks)])
 
     @cached_property
     def without_fixed(self) -> "Structure":

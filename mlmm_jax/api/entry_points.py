@@ -1,20 +1,20 @@
 """The functions that make fits: from one data set, from many, and from a saved file."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from mlmm_jax._errors import DataWarning, ModelError, listing, warn
+from mlmm_jax._errors import ModelError, listing, muted, warn
 from mlmm_jax.api.fit import Fit
 from mlmm_jax.api.many import Fits, Part
 from mlmm_jax.api.model import Model
 from mlmm_jax.design.build import build_design
 from mlmm_jax.design.identify import check_identified
 from mlmm_jax.design.options import Options, check_options
+from mlmm_jax.design.statement import needs_of
 from mlmm_jax.formula.terms import parse_formulas
 from mlmm_jax.optimize.batch import fit_batch
 from mlmm_jax.results import fitting, labels
@@ -29,7 +29,7 @@ def fit(
     random: str = "correlated",
     residual: str = "independent",
     residual_by: str | None = None,
-    weights: str | Mapping[str, str] | None = None,
+    weights: Any = None,
     optimizer: str = "newton",
     start: Any = None,
     starts: int = 1,
@@ -96,7 +96,7 @@ def fit_many(
     >>> fits.converged.tolist()
     [True, True]
     """
-    check_options(parse_formulas(formulas), Options(**options))
+    needs_of(formulas, Options(**options))
     if isinstance(frames, str | Mapping) or hasattr(frames, "columns"):
         raise ModelError("frames must be a list of data sets. For a single one, use mlmm.fit.")
     alike: dict[Any, dict[int, Model]] = {}
@@ -170,11 +170,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
     >>> mlmm.load(path).nobs
     180
     """
-    with (
-        archive.reading(path) as content,
-        warnings.catch_warnings(action="ignore", category=DataWarning),
-    ):
-        formulas = parse_formulas(content.formulas)
+    with archive.reading(path) as content, muted():
+        formulas = parse_formulas(content.formulas, list(content.table.columns))
         options = check_options(formulas, Options(**content.options))
         design = check_identified(build_design(formulas, content.table, options))
         design, optimum = archive.restore(design, content)

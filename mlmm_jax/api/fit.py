@@ -107,8 +107,10 @@ class Fit(Generic[ModelType]):
             raise ModelError(f"{purpose} needs an identified model. {note}")
 
     def _overview(self, df: str) -> overview.Overview:
-        table = self.coefficients(df)
+        table, df = self.coefficients(df), fixed.method_of(df)
         notes = overview.notes(self._design, self._solution, self.starts)
+        if df in ("satterthwaite",):
+            notes += overview.adjustment_note(self._design, self._solution, table)
         rest = (getattr(self, name) for name in overview.Overview._fields[4:])
         return overview.Overview(self._design, df, table, notes, *rest)
 
@@ -251,8 +253,8 @@ class Fit(Generic[ModelType]):
             The intervals' coverage.
         """
         design = self._design
-        frame = frame_for(newdata, design.label_columns)
-        past = None if history is None else frame_for(history, design.label_columns)
+        frame = frame_for(newdata, design.needs)
+        past = None if history is None else frame_for(history, design.needs)
         return prediction.predict(design, self._solution, frame, random, past, interval, level)
 
     def coefficients(self, df: str = "satterthwaite", level: float = 0.95) -> pd.DataFrame:
@@ -267,13 +269,15 @@ class Fit(Generic[ModelType]):
         """
         return fixed.coefficients(self._design, self._solution, df, level)
 
-    def anova(self, type: int = 3, df: str = "satterthwaite", joint: bool = False) -> pd.DataFrame:
+    def anova(
+        self, type: int | str = 3, df: str = "satterthwaite", joint: bool = False
+    ) -> pd.DataFrame:
         """An F test for each response and term.
 
         Parameters
         ----------
         type
-            2 or 3, as lmerTest defines them. Neither depends on the factors' contrasts.
+            1, 2 or 3, or "I", "II" or "III", as lmerTest defines them.
         df
             As for `coefficients`.
         joint

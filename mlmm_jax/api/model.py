@@ -1,6 +1,6 @@
 """`Model`: formulas and data, checked and ready to fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
@@ -11,14 +11,13 @@ from mlmm_jax._errors import check_choice
 from mlmm_jax.api.fit import Fit
 from mlmm_jax.api.many import Fits, fits_on_one_design
 from mlmm_jax.arrays import is_traced
-from mlmm_jax.data.frames import read_columns
 from mlmm_jax.data.read import frame_for
 from mlmm_jax.design import arguments
 from mlmm_jax.design.build import build_design
 from mlmm_jax.design.identify import check_identified
-from mlmm_jax.design.options import Options, check_options
+from mlmm_jax.design.options import Options
 from mlmm_jax.design.parts import Design
-from mlmm_jax.formula.terms import parse_formulas
+from mlmm_jax.design.statement import state
 from mlmm_jax.inference import estimate as inference
 from mlmm_jax.inference import vector
 from mlmm_jax.inference.estimate import Estimate
@@ -58,7 +57,7 @@ class Model:
     residual_by
         A column whose levels each get their own σ.
     weights
-        A column of precision weights, or a dict of such columns by response. The residual
+        Precision weights: a column's name or an array, or a dict of them by response. The residual
         variance is σ²/w, and a zero weight leaves the row out.
 
     Raises
@@ -87,13 +86,10 @@ class Model:
         random: str = "correlated",
         residual: str = "independent",
         residual_by: str | None = None,
-        weights: str | Mapping[str, str] | None = None,
+        weights: Any = None,
     ) -> None:
-        parsed = parse_formulas(formulas)
-        options = check_options(parsed, Options(reml, random, residual, residual_by, weights))
-        frame = frame_for(data, options.label_columns(parsed))
-        table = read_columns(frame, options.columns(parsed))
-        self._design = check_identified(build_design(parsed, table, options))
+        stated = state(formulas, data, Options(reml, random, residual, residual_by, weights))
+        self._design = check_identified(build_design(*stated))
 
     @classmethod
     def _of(cls, design: Design) -> Self:
@@ -172,9 +168,7 @@ class Model:
 
     def design(self, newdata: Any) -> dict[str, pd.DataFrame]:
         """The fixed columns for new rows: a frame for each response's name."""
-        return prediction.design_frames(
-            self._design, frame_for(newdata, self._design.label_columns)
-        )
+        return prediction.design_frames(self._design, frame_for(newdata, self._design.needs))
 
     def deviance(
         self, params: Any, y: Any = None, weights: Any = None, group_weights: Any = None

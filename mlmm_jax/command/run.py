@@ -1,12 +1,14 @@
 """The `mlmm` command. Results go to standard output, and messages to standard error."""
 
 import argparse
+import codecs
 import io
 import json
 import os
+import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,72 +16,40 @@ import pandas as pd
 
 import mlmm_jax as mlmm
 from mlmm_jax._errors import ModelError
-from mlmm_jax.design.options import RANDOM, RESIDUAL, Options
+from mlmm_jax.command.flags import make_parser
+from mlmm_jax.data.cells import Needs
+from mlmm_jax.data.read import frame_for
+from mlmm_jax.design.options import Options
+from mlmm_jax.design.statement import needs_of
 from mlmm_jax.formula.terms import parse_formulas
-from mlmm_jax.inference.hypothesis import METHODS
-from mlmm_jax.optimize.solve import MAX_ITERATIONS
 from mlmm_jax.report.plain import as_plain
 from mlmm_jax.runtime import store
-from mlmm_jax.storage.write import to_csv, write_whole
+from mlmm_jax.storage.write import table_writer, to_csv, write_whole
 
 _DEMO = ["log(bili) ~ day + sex + (day | id)", "albumin ~ day + age + (day | id)"]
 _FAILED, _NOT_CONVERGED, _INTERRUPTED = 1, 3, 130
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("mlmm", description="Fit multivariate linear mixed models.")
-    parser.add_argument("--version", action="version", version=mlmm.__version__)
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    common = argparse.ArgumentParser(add_help=False)
-    common.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
-    reading = argparse.ArgumentParser(add_help=False)
-    add = reading.add_argument_group("reading FILE (detected unless given)").add_argument
-    add("--encoding", help="such as cp1250")
-    add("--separator", help="the character between cells")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
-    add("--sheet", help="an Excel sheet's name")
-
-    demo = commands.add_parser("demo", parents=[common], help="fit bilirubin and albumin in pbcseq")
-    demo.set_defaults(run=_demo)
-
-    fit = commands.add_parser("fit", parents=[common, reading], help="fit formulas to a data file")
-    fit.set_defaults(run=_fit)
-    add = fit.add_argument
-    add("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, SPSS, Stata or SAS")
-    add("-f", "--formula", action="append", required=True, help="one for each response")
-    add("--ml", action="store_true", help="maximum likelihood in place of REML")
-    add("--random", choices=RANDOM, default=Options().random)
-    add("--residual", choices=RESIDUAL, default=Options().residual)
-    add("--residual-by", metavar="COLUMN", help="a residual variance for each of its levels")
-    add("--weights", action="append", metavar="[RESPONSE=]COLUMN", help="precision weights")
-    add("--optimizer", choices=list(MAX_ITERATIONS), default="newton")
-    add("--starts", type=int, default=1, help="keep the best of this many starts")
-    add("--seed", type=int, default=0, help="for the random starts")
-    add("--max-iterations", type=int)
-    add("--df", choices=METHODS, default="satterthwaite", help="for the tests of fixed effects")
-    add("--json", action="store_true", help="print JSON in place of the summary")
-    add("--save", metavar="FILE", help="save the fit, for mlmm predict")
-    add("--plot", metavar="FILE", help="draw residual diagnostics, as .png, .pdf or .svg")
-    add("--output", metavar="FILE.csv", help="write the table of fixed effects")
-
-    predict = commands.add_parser(
-        "predict", parents=[common, reading], help="predict from a saved fit"
-    )
-    predict.set_defaults(run=_predict)
-    add = predict.add_argument
-    add("saved", metavar="SAVED", help="a file from mlmm fit --save")
-    add("file", metavar="FILE", help="the rows to predict")
-    add("--population", action="store_true", help="leave the random effects out")
-    add("--history", metavar="FILE", help="measurements of new subjects to condition on")
-    add("--interval", choices=["confidence", "prediction"])
-    add("--level", type=float, default=0.95)
-    add("--output", metavar="FILE.csv", help="write here in place of standard output")
-    return parser
+# Messages name Python's arguments. These are the flags that stand for them.
+_FLAGS = {
+    r"pass random=False": "pass --population",
+    r"random=False": "--population",
+    r"reml=True": "REML, without --ml",
+    r"([Ss]et) `(encoding|decimal|sheet|separator)`": r"\1 --\2",
+    r"\b(residual)_(by)\b": r"--\1-\2",
+    r"\b(log)_(sigma)=": r"--\1-\2 ",
+    r"\bmax_iterations\b": "--max-iterations",
+    r"\b(df|optimizer|repeated|residual|starts|weights)=": r"--\1 ",
+}
 
 
-def _read(path: str, given: argparse.Namespace, labels: list[str]) -> pd.DataFrame:
+def _read(path: str, given: argparse.Namespace, needs: Needs) -> pd.DataFrame:
     options = {name: getattr(given, name) for name in ("encoding", "separator", "decimal", "sheet")}
-    return mlmm.read_table(path, labels=labels, **options)
+    return frame_for(path, needs, **options)
+
+
+def _table_output(given: argparse.Namespace) -> Callable[[pd.DataFrame], object]:
+    return table_writer(given.output) if given.output else lambda x: sys.stdout.write(to_csv(x))
 
 
 def _check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:
@@ -111,6 +81,7 @@ def _demo(given: argparse.Namespace) -> int:
 
 def _fit(given: argparse.Namespace) -> int:
     _check_outputs([given.save, given.plot, given.output], [given.file])
+    output = _table_output(given)
     picture = Path(given.plot or "").suffix.lower().lstrip(".")
     if given.plot:
         os.environ["MPLBACKEND"] = "agg"
@@ -123,14 +94,14 @@ def _fit(given: argparse.Namespace) -> int:
     options = Options(not given.ml, given.random, given.residual, given.residual_by, weights)
     fit = mlmm.fit(
         given.formula,
-        _read(given.file, given, options.label_columns(formulas)),
+        _read(given.file, given, needs_of(given.formula, options)),
         **options._asdict(),
         **{x: getattr(given, x) for x in ("optimizer", "starts", "seed", "max_iterations")},
     )
     if given.save:
         fit.save(given.save)
     if given.output:
-        write_whole(given.output, to_csv(fit.coefficients(given.df).reset_index()).encode())
+        output(fit.coefficients(given.df).reset_index())
     if given.plot:
         buffer = io.BytesIO()
         fit.plot.residuals().savefig(buffer, format=picture, dpi=130)
@@ -145,36 +116,56 @@ def _fit(given: argparse.Namespace) -> int:
 
 def _predict(given: argparse.Namespace) -> int:
     _check_outputs([given.output], [given.saved, given.file, given.history])
-    fit = mlmm.load(given.saved)
+    output, fit = _table_output(given), mlmm.load(given.saved)
     if not fit.converged:
         warnings.warn("The saved fit did not converge.", mlmm.ConvergenceWarning, stacklevel=1)
-    labels = fit._design.label_columns
-    history = _read(given.history, given, labels) if given.history else None
-    frame = _read(given.file, given, labels)
+    history = _read(given.history, given, fit._design.needs) if given.history else None
+    frame = _read(given.file, given, fit._design.needs)
     table = fit.predict(frame, not given.population, history, given.interval, given.level)
     if given.interval:
         table.columns = [f"{response} {part}" for response, part in table.columns]
-    if given.output:
-        write_whole(given.output, to_csv(table).encode())
-    else:
-        sys.stdout.write(to_csv(table))
+    output(table)
     return 0
 
 
+_COMMANDS = {"demo": _demo, "fit": _fit, "predict": _predict}
+
+
 def _say(kind: str, message: object) -> None:
-    print(f"mlmm: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+    text = " ".join(str(message).splitlines())
+    for argument, flag in _FLAGS.items():
+        text = re.sub(argument, flag, text)
+    print(f"mlmm: {kind}: {text}", file=sys.stderr)
+
+
+def _speak_utf8() -> None:
+    """Redirected output is a file of ours, and an ASCII locale is one that was never set."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            kept = stream.isatty() and codecs.lookup(stream.encoding).name != "ascii"
+            stream.reconfigure(encoding=None if kept else "utf-8", errors="backslashreplace")
+
+
+def _as_typed(text: str) -> str:
+    """Under an ASCII locale, Python leaves the bytes of other letters undecoded."""
+    return text.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
-    given = _parser().parse_args(arguments)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    given = make_parser().parse_args(arguments)
+    for name, value in vars(given).items():
+        if value and name not in ("file", "saved", "history", "save", "plot", "output"):
+            if isinstance(value, str):
+                setattr(given, name, _as_typed(value))
+            elif isinstance(value, list):
+                setattr(given, name, list(map(_as_typed, value)))
+    _speak_utf8()
     with warnings.catch_warnings(action="default", category=UserWarning):
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         earlier = store.choose("off" if given.no_cache else None)
         try:
-            status = given.run(given)
+            status = _COMMANDS[given.command](given)
             sys.stdout.flush()
             return status
         except BrokenPipeError:

@@ -1,142 +1,163 @@
-"""From rows of text cells to a typed frame: find the header, the missing values and the numbers."""
+"""From a column of cells to its type. A cell is text, or the typed value that a workbook holds."""
 
 import re
-from collections import Counter
-from collections.abc import Collection
-from typing import Any
+import unicodedata
+from collections.abc import Collection, Mapping
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mlmm_jax._errors import ModelError, listing, warn
+from mlmm_jax._errors import listing, warn
+from mlmm_jax.data.table import Column
 
-# A line number and its cells.
-Row = tuple[int, list[str]]
-
-_MISSING = {"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "\\N"}
+MISSING = {"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "\\N"}
 # These may be real labels ("None" as a treatment), so they are missing only among numbers.
-_MISSING_NUMBER = {"none", "na", "n.a.", "nan", "null", "missing", "-", "--", "–", "—", "?", ".."}
-_SUMMARY_ROW = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
-_PADDED = re.compile(r"0[0-9]+")
-_WHOLE = re.compile(r"[-+]?[0-9]+")
-_PLAIN = {
+_NO_NUMBER = re.compile(
+    r"(?i)(?P<plain>na|n\.a\.|nan|null|missing)|(?P<dash>[-–—?.]+)|none|#.+[!?]"
+)
+_SPACES = " '’\u00a0\u202f"
+_NUMBER = {
     mark: re.compile(
-        rf"[-+−]?((([0-9]+|[1-9][0-9]{{0,2}}([{other} '’\u00a0\u202f][0-9]{{3}})+)([{mark}][0-9]*)?"
+        rf"[-+−]?((([0-9]+|[1-9][0-9]{{0,2}}([{other}{_SPACES}][0-9]{{3}})+)([{mark}][0-9]*)?"
         rf"|[{mark}][0-9]+)([eE][-+]?[0-9]+)?|[iI]nf(inity)?)"
     )
     for mark, other in (".,", ",.")
 }
 _TO_PYTHON = {
-    mark: str.maketrans({mark: ".", "−": "-", **dict.fromkeys(other + " '’\u00a0\u202f")})
-    for mark, other in (".,", ",.")
+    a: str.maketrans({a: ".", "−": "-", **dict.fromkeys(b + _SPACES)}) for a, b in (".,", ",.")
 }
-_SAMPLE_ROWS = 200
+# As numbers, these would lose a leading zero or their last digits.
+_IDENTIFIER = re.compile(r"0[0-9]+|[-+]?[0-9]{17,}|[-+]?9[0-9]{15}")
 
 
-def to_frame(
-    rows: list[Row], decimal: str | None, separator: str, labels: Collection[str]
-) -> pd.DataFrame:
-    names, body = _split_header([row for row in rows if any(row[1])])
-    columns = [pd.factorize(np.array(cells, dtype=object)) for cells in zip(*body, strict=True)]
-    readings = [_readings(levels, decimal) for _, levels in columns]
-    # A column that reads only one way shows the file's decimal mark.
-    evidence = {mark for each in readings if len(each) == 1 for mark in each}
-    typed = []
-    for name, (codes, levels), options in zip(names, columns, readings, strict=True):
-        numbers = _choose(options, evidence, separator, levels)
-        typed.append(_column(name, levels, numbers, name in labels).take(codes))
-    return pd.DataFrame(dict(enumerate(typed))).set_axis(names, axis=1)
+_ENOUGH = 100
 
 
-def _extent(cells: list[str]) -> int:
-    return max(at for at, cell in enumerate(cells, 1) if cell)
+class Needs(NamedTuple):
+    """What a model knows about the file that it is given."""
+
+    names: Collection[str] | None = None  # the columns that it reads; by default all
+    labels: Collection[str] = ()
+    fitted: Mapping[str, Column] | None = None  # for new data, the columns that it was fitted to
 
 
-def _split_header(rows: list[Row]) -> tuple[list[str], list[list[str]]]:
-    """The header is the first row that spans the table. Titles and comments stand above it."""
-    if len(rows) < 2:
-        raise ModelError("there is no table: a header and at least one row are needed.")
-    extents = Counter(_extent(cells) for _, cells in rows[:_SAMPLE_ROWS])
-    usual = max(extents, key=lambda extent: (extents[extent], extent))
-    for at, (_, cells) in enumerate(rows[:-1]):
-        following = rows[at + 1][1]
-        if len(cells) + 1 == len(following) == usual and _is_r_header(cells, rows[at + 1 :]):
-            cells = ["", *cells]
-        filled = sum(map(bool, cells))
-        comment = cells[0].startswith("# ") and len(cells) != len(following)
-        if _extent(cells) >= usual and filled > usual / 2 and not comment:
-            break
-    else:
-        raise ModelError("no row looks like a header. The first row should name the columns.")
-    if all(_PLAIN["."].fullmatch(cell) for cell in cells if cell):
-        raise ModelError(f"line {rows[at][0]} has numbers where the columns' names should be.")
-    width = _extent(cells)
-    names = [cell or f"column {place}" for place, cell in enumerate(cells[:width], 1)]
-    body = []
-    for line, cells in rows[at + 1 :]:
-        if len(cells) < width or any(cells[width:]):
-            raise ModelError(
-                f"line {line} has {len(cells)} cells where the header has {width}: "
-                f"{listing(cells, 4)}. Complete or remove it, or put quotes around a value "
-                "that holds the separator."
-            )
-        body.append(cells[:width])
-    first = next(filter(None, body[-1]))
-    if _SUMMARY_ROW.fullmatch(first) and sum(first in cells for cells in body) == 1:
-        raise ModelError(f"line {rows[-1][0]} is a summary, {first!r}, and not data. Remove it.")
-    return names, body
+def clean(cell: Any) -> Any:
+    """One letter can be spelled with one code point or two, and names must match as typed."""
+    if not isinstance(cell, str):
+        return "" if cell is None or cell != cell else cell
+    return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).strip()
 
 
-def _is_r_header(cells: list[str], below: list[Row]) -> bool:
-    """R's write.table names no column for its row numbers."""
-    firsts = [row[0] for _, row in below[:_SAMPLE_ROWS]]
-    return all(cells) and all(map(str.isdigit, firsts)) and len(set(firsts)) == len(firsts)
+def is_number(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    return isinstance(cell, int | float) and not isinstance(cell, bool)
 
 
-def _is_missing_number(text: str) -> bool:
-    return text in _MISSING or text.casefold() in _MISSING_NUMBER
+def is_gap(cell: Any) -> bool:
+    return isinstance(cell, str) and (cell in MISSING or bool(_NO_NUMBER.fullmatch(cell)))
 
 
-def _readings(levels: np.ndarray, decimal: str | None) -> dict[str, np.ndarray]:
-    """The column's distinct values as numbers, under each decimal mark that reads them all."""
-    present = [not _is_missing_number(text) for text in levels]
+def readings(
+    levels: Collection[Any], decimal: str | None, numeric: bool = False
+) -> dict[str, np.ndarray]:
+    """The distinct cells as numbers, under each decimal mark that reads them all."""
+
+    def read(cell: Any, mark: str) -> float:
+        if isinstance(cell, str) and _NUMBER[mark].fullmatch(cell):
+            return float(cell.translate(_TO_PYTHON[mark]))
+        return np.nan if is_gap(cell) else cell
+
+    # One identifier among whole numbers settles it, and spares reading the rest.
+    first = [x for x in islice(levels, _ENOUGH) if not is_gap(x)]
+    if (
+        all(isinstance(x, str) and x.isdigit() for x in first)
+        and any(map(_IDENTIFIER.fullmatch, first))
+        and not numeric
+    ):
+        return {}
     found = {}
     for mark in decimal or ".,":
-        if any(present) and all(map(_PLAIN[mark].fullmatch, levels[present])):
-            found[mark] = np.full(len(levels), np.nan)
-            found[mark][present] = [float(x.translate(_TO_PYTHON[mark])) for x in levels[present]]
-    return found
+        if all(isinstance(x, float) or type(x) is int for x in (read(x, mark) for x in levels)):
+            found[mark] = np.array([read(cell, mark) for cell in levels], dtype=float)
+    return {mark: numbers for mark, numbers in found.items() if not np.isnan(numbers).all()}
 
 
-def _choose(
-    options: dict[str, np.ndarray], evidence: set[str], separator: str, levels: np.ndarray
+def evidence(columns: Collection[dict[str, np.ndarray]]) -> set[str]:
+    """The decimal marks of the columns that read only one way."""
+    return {mark for each in columns if len(each) == 1 for mark in each}
+
+
+def choose(
+    name: str, levels: list[Any], options: dict[str, np.ndarray], shown: set[str], separator: str
 ) -> np.ndarray | None:
     """One reading, or None where 1.234 or 1,234 could mean either."""
     if len(options) < 2 or np.array_equal(options["."], options[","], equal_nan=True):
         return next(iter(options.values()), None)
-    if len(evidence) == 1:
-        return options[min(evidence)]
-    written = {mark for mark in ".," if any(mark in text and text != "." for text in levels)}
-    expected = "," if separator == ";" else "."
-    return options[expected] if written == {expected} and not evidence else None
+    differ = np.abs(options["."] - options[","]) > 0
+    examples = [cell for cell, both in zip(levels, differ, strict=True) if both]
+    mark, other = ".," if "." in examples[0] else ",."
+    if not all(mark in cell for cell in examples):
+        return None
+    usual = {",": ".", ";": ","}.get(separator)
+    if mark == usual or shown == {mark} or (mark == "." and not usual and shown != {other}):
+        return options[mark]
+    if shown != {other}:
+        return None
+    # Bare hundreds beside 1.630 suggest thousands, as does a file that has another usual mark.
+    grouped = usual is not None or (np.abs(options[mark][~differ]) >= 100).any()
+    numbers = options[other if grouped else mark]
+    warn(
+        f"In column {name!r}, {examples[0]} was read as {numbers[differ][0]:g}. Other columns have "
+        f"the decimal mark {other!r}. If this is wrong, correct the file or set `decimal`."
+    )
+    return numbers
 
 
-def _column(name: str, levels: np.ndarray, numbers: np.ndarray | None, is_label: bool) -> Any:
-    """The distinct values in their final type."""
-    texts = [None if text in _MISSING else text for text in levels]
+def typed(name: str, levels: list[Any], numbers: np.ndarray | None, needs: Needs) -> Any:
+    """The distinct cells in their final type."""
+    known = (needs.fitted or {}).get(name)
+    seen = set() if known is None or known.levels is None else set(known.levels.tolist())
+    kept = np.array([None if x in MISSING and x not in seen else x for x in levels], dtype=object)
+    if any(isinstance(level, str) for level in seen):
+        return kept
+    if known is not None and known.kind == "date":
+        dates = pd.to_datetime(pd.Series(kept), errors="coerce", format="ISO8601")
+        if dates.notna().sum() == pd.notna(kept).sum():
+            return (
+                dates.array if isinstance(next(iter(seen)), pd.Timestamp) else dates.dt.date.array
+            )
     if numbers is None:
-        if {text.casefold() for text in texts if text} == {"true", "false"}:
-            return pd.array([text and text.casefold() == "true" for text in texts], "boolean")
-        return np.array(texts, dtype=object) if any(texts) else np.full(len(texts), np.nan)
-    present = ~np.isnan(numbers)
-    spelled = np.where(present, levels, np.array(None))
-    if any(map(_PADDED.fullmatch, levels)):
+        words = {str(cell).casefold() for cell in kept[:_ENOUGH] if cell is not None}
+        if words and words <= {"true", "false"}:
+            return pd.array(
+                [x if x is None else str(x).casefold() == "true" for x in kept], "boolean"
+            )
+        return kept if words else np.full(len(kept), np.nan)
+    absent, whole = (
+        np.isnan(numbers),
+        not (np.nan_to_num(numbers, posinf=0.5, neginf=0.5) % 1).any(),
+    )
+    matches = [_NO_NUMBER.fullmatch(cell) for cell in kept[absent] if cell is not None]
+    # Among measurements a dash is a gap. Among codes it may be one of them.
+    if doubtful := [x[0] for x in matches if x and not x["plain"] and (whole or not x["dash"])]:
+        warn(f"In column {name!r}, {listing(doubtful)} among the numbers was read as missing.")
+    spelled, texts = (
+        np.where(absent, np.array(None), kept),
+        [x for x in levels if isinstance(x, str)],
+    )
+    if known is None and any(map(_IDENTIFIER.fullmatch, texts)) and (whole or name in needs.labels):
         return spelled
-    if all(map(_WHOLE.fullmatch, levels[present])):
-        if np.abs(numbers[present]).max() >= 2**53:
-            return spelled  # Identifiers this long would lose digits as floats.
-        numbers = numbers.astype(np.int64) if present.all() else numbers
-    if is_label and len(set(numbers[present])) < present.sum():
+    if known is None and name in needs.labels and len(set(numbers[~absent])) < (~absent).sum():
         warn(f"Column {name!r} spells one number in several ways. Each is kept as its own label.")
         return spelled
+    if whole and not absent.any() and np.abs(numbers).max() < 2**63:
+        exact = [
+            x if re.fullmatch(r"-?[0-9]+", str(x)) else y
+            for x, y in zip(kept, numbers, strict=True)
+        ]
+        if not any(set(text) & set(".,eE") for text in texts):
+            return np.array(list(map(int, exact)), dtype=np.int64)
     return numbers

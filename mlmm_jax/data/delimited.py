@@ -1,104 +1,220 @@
-"""From a text file's bytes to rows of cells."""
+"""Read a text file. Its first rows show how, and pandas does the parsing."""
 
 import codecs
 import csv
 import io
 import re
-import unicodedata
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
-from mlmm_jax._errors import ModelError, warn
-from mlmm_jax.data.cells import Row
+import numpy as np
+import pandas as pd
+
+from mlmm_jax._errors import ModelError, listing, warn
+from mlmm_jax.data import cells, grid
+from mlmm_jax.data.cells import Needs
 
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
+    b"\xff\xfe\0\0": "utf-32",
+    b"\0\0\xfe\xff": "utf-32",
+    b"\xff\xfe": "utf-16",
+    b"\xfe\xff": "utf-16",
 }
+# The five bytes that this code page lacks stand for themselves, so labels stay distinct.
+_WINDOWS = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 # On a tie the comma loses, since it may be a decimal mark.
 _SEPARATORS = "\t;|,"
-_SAMPLE_ROWS = 200
+# In a file under this many bytes every cell is read as text. In others, plain numbers are not.
+_SMALL = 100_000
+_PIECE = 2**17
+_TINY = 1e-7
 
 
-def decode(content: bytes, encoding: str | None) -> str:
+def _as_utf8(content: bytes, encoding: str | None) -> bytes:
     head = content[:2000]
     encoding = encoding or next((x for mark, x in _MARKS.items() if head.startswith(mark)), None)
     if encoding is None and head.count(0) > len(head) / 8:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        text = content.decode(encoding or "utf-8")
+        if encoding:
+            content = content.decode(encoding).encode()
+        elif not content.isascii():
+            pieces = (content[at : at + _PIECE] for at in range(0, len(content), _PIECE))
+            all(codecs.iterdecode(pieces, "utf-8"))
     except LookupError:
         raise ModelError(f"the encoding {encoding!r} is not known.") from None
-    except UnicodeError as error:
+    except UnicodeError:
         if encoding is not None or 0 in head:
             raise ModelError(f"it is not {encoding or 'readable'} text. Set `encoding`.") from None
-        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
         readable = content.decode("utf-8", "replace")
-        if sum(char > "\x7f" for char in readable) > 3 * readable.count("\ufffd"):
+        line = readable.count("\n", 0, readable.index("\ufffd")) + 1
+        if len(readable) - len(readable.encode("ascii", "ignore")) > 3 * readable.count("\ufffd"):
             raise ModelError(f"line {line} has a damaged character in UTF-8. Correct it.") from None
         warn(
             f"Line {line} is not UTF-8, so the file was read as Windows-1252. Numbers are "
             "unaffected; if names or labels look wrong, set `encoding`."
         )
-        # The five bytes that this code page lacks stand for themselves, so labels stay distinct.
-        text = "".join(_WINDOWS[byte] for byte in content)
-    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
-    if "\x00" in text:
-        line = text.count("\n", 0, text.index("\x00")) + 1
+        content = content.decode("latin-1").translate(_WINDOWS).encode()
+    content = content.rstrip(b"\x1a\0")
+    if 0 in content:
+        line = content.count(b"\n", 0, content.index(0)) + 1
         raise ModelError(f"line {line} has a NUL byte: the file is damaged, or is not text.")
-    # One letter can be spelled with one code point or two, and names must match as typed.
-    return unicodedata.normalize("NFC", text)
+    content = content.replace(codecs.BOM_UTF8, b"") if b"\xef" in content else content
+    return content.replace(b"\r", b"\n") if b"\n" not in head and b"\r" in head else content
 
 
-_WINDOWS = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
-
-
-def _reader(text: str, separator: str) -> Any:
-    file = io.StringIO(text, newline="")
-    return csv.reader(file, delimiter=separator, skipinitialspace=True)
-
-
-def _regularity(text: str, separator: str) -> int:
-    """How many of the first rows have the most common width, if that is over one."""
-    try:
-        widths = Counter(len(row) for row in islice(_reader(text, separator), _SAMPLE_ROWS))
-    except csv.Error:
-        return 0
-    return max((count for width, count in widths.items() if width > 1), default=0)
-
-
-def read_rows(text: str, separator: str | None) -> tuple[list[Row], str]:
-    """Each row with its line number, and the separator."""
-    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
-        text, separator = text[declared.end() :], separator or declared[1]
-    if separator is None:
-        # A whole number of lines, so that a cut row does not count against the right separator.
-        sample = "".join(islice(io.StringIO(text, newline=""), _SAMPLE_ROWS))
-        separator = max(_SEPARATORS, key=lambda each: _regularity(sample, each))
-        if _regularity(sample, separator) < _regularity(sample, " ") / 2:
-            separator = " "
-    separator = "\t" if separator == "\\t" else separator
-    if len(separator) != 1 or separator in '\r\n"':
-        raise ModelError(f"separator must be one character, not {separator!r}.")
-    rows: list[Row] = []
-    reader, line = _reader(text, separator), 1
+def _rows(content: bytes, separator: str) -> Iterator[grid.Row]:
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="")
+    lines = (line.strip(" \r\n") + "\n" for line in lines) if separator == " " else lines
+    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
     try:
         for row in reader:
-            if reader.line_num > line and _swallows_rows(row, separator, rows):
-                raise ModelError(f"a quote opens on line {line} and takes in later rows. Close it.")
-            rows.append((line, [cell.strip() for cell in row]))
+            yield line, list(map(cells.clean, row))
             line = reader.line_num + 1
     except csv.Error as error:
         raise ModelError(f"line {line} cannot be read ({error}). Is a quote left open?") from None
-    return rows, separator
 
 
-def _swallows_rows(row: list[str], separator: str, before: list[Row]) -> bool:
-    """Whether a cell that runs over several lines holds what look like rows of the table."""
-    width = len(before[-1][1]) if before else len(row)
-    lines = (line for cell in row for line in cell.splitlines()[1:])
-    return width > 2 and any(line.count(separator) == width - 1 for line in lines)
+def _find_separator(content: bytes, needs: Needs) -> str:
+    def score(separator: str) -> tuple[int, float]:
+        """How many of the model's names it frees, and how many rows it gives one width."""
+        rows: list[list[str]] = []
+        with suppress(ModelError):
+            rows.extend(row for _, row in islice(_rows(content, separator), grid.SAMPLE_ROWS))
+        names = max((len({*row} & {*(needs.names or ())}) for row in rows), default=0)
+        regular = max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
+        return names * (names > 1), regular / (2.01 if separator == " " else 1)
+
+    return max(_SEPARATORS + " ", key=score)
+
+
+def _audit(rows: Iterator[grid.Row], width: int, separator: str) -> None:
+    """Name the first line that is not a whole row."""
+    for line, row in rows:
+        inside = (x.split(separator) for cell in row if "\n" in cell for x in cell.splitlines()[1:])
+        if any(len(x) == width and any(map(cells.is_number, x)) for x in inside):
+            raise ModelError(f"a quote opens on line {line} and takes in later rows. Close it.")
+        if any(row) and (len(row) < width or any(row[width:])) and not grid.is_remark(row):
+            raise ModelError(
+                f"line {line} has {len(row)} cells where the header has {width}: {listing(row, 4)}."
+                " Complete or remove it, or put quotes around a value that holds the separator."
+            )
+
+
+def _pieces(content: bytes, offset: int = 0, overlap: int = 0) -> Iterator[np.ndarray]:
+    codes = np.frombuffer(content, np.uint8)
+    return (codes[at : at + _PIECE + overlap] for at in range(offset, len(codes), _PIECE))
+
+
+def _count(content: bytes, offset: int, separator: str) -> int:
+    return sum(int(np.count_nonzero(x == ord(separator))) for x in _pieces(content, offset))
+
+
+def _has_leading_zeros(content: bytes, separator: str) -> bool:
+    def found(x: np.ndarray) -> bool:
+        starts = (x[:-2] == ord(separator)) | (x[:-2] <= ord('"'))
+        return bool((starts & (x[1:-1] == ord("0")) & (x[2:] - np.uint8(ord("0")) < 10)).any())
+
+    return any(map(found, _pieces(content, overlap=2)))
+
+
+def read(
+    given: bytes,
+    path: Path | None,
+    needs: Needs,
+    encoding: str | None,
+    separator: str | None,
+    decimal: str | None,
+) -> pd.DataFrame:
+    """`path` is a file with the `given` content, if there is one: pandas reads that faster."""
+    content = _as_utf8(given, encoding)
+    if declared := re.match(rb'"?sep=(.)"?(?=[\r\n])', content):
+        content, separator = content[declared.end() :], separator or declared[1].decode("latin-1")
+    separator = {None: "", "\\t": "\t"}.get(separator, separator) or _find_separator(content, needs)
+    if len(separator.encode()) != 1 or separator in '\r\n"':
+        raise ModelError(f"separator must be one plain character, not {separator!r}.")
+    sample = list(islice(_rows(content, separator), grid.SAMPLE_ROWS))
+    row_names = separator in " \t" or content.startswith(b'"')
+    short = len(sample) > 1 and len(sample[0][1]) + 1 == len(sample[1][1]) and row_names
+    names, first = grid.find_header(sample, needs, short)
+    start = sample[first][0] if sample[first:] else content.count(b"\n") + 2
+    offset = sum(map(len, islice(io.BytesIO(content), start - 1)))
+
+    def rows() -> Iterator[grid.Row]:
+        return (x for x in islice(_rows(content, separator), first, None) if x[1] not in ([], [""]))
+
+    seen = [row for _, row in sample[first:] if len(row) >= len(names)]
+    options = [cells.readings({row[at] for row in seen}, decimal) for at in range(len(names))]
+    marks = cells.evidence(options)
+    mark = decimal or (min(marks) if len(marks) == 1 else "," if separator == ";" else ".")
+    plain = len(content) > _SMALL and mark != separator and needs.fitted is None and marks <= {mark}
+    plain = plain and (bool(decimal or marks) or separator != ";" or mark == ",")
+    width = max([len(names), *(len(row) for row in seen)])
+
+    def parse(text: list[int], numbers: dict[int, type], **more: Any) -> pd.DataFrame:
+        (file := io.BytesIO(content)).seek(offset)
+        direct = path is not None and content is given and start == first + 1
+        try:
+            return pd.read_csv(
+                path if direct else file, skiprows=first * direct, compression=None, header=None,
+                sep=r"\s+" if separator == " " else separator, names=range(width), decimal=mark,
+                dtype=numbers | dict.fromkeys(text, str), skipinitialspace=True,
+                keep_default_na=False, skip_blank_lines=width > 1 or needs.fitted is None,
+                na_values=[""] if len(text) == width else list(cells.MISSING), **more,
+            )  # fmt: skip
+        except pd.errors.ParserError as error:
+            if not numbers:
+                _audit(rows(), len(names), separator)
+            if "usecols" in more or numbers:
+                raise ModelError(f"it cannot be read ({error}). Is a quote left open?") from None
+            return parse(text, {}, **more, usecols=range(width))
+
+    text = [at for at in range(width) if not (plain and options[at:] and mark in options[at])]
+    whole = {
+        at for at in range(width) if at not in text and not any(mark in row[at] for row in seen)
+    }
+    try:
+        labels = {at for at, name in enumerate(names) if name in needs.labels}
+        body = parse(text, {at: int if at in labels else float for at in range(width)})
+    except (ValueError, OverflowError):
+        body = parse(text, {}, low_memory=False)
+    # pandas fills a short row with gaps, and lets an open quote run on.
+    ragged = width > len(names) or body[len(names) - 1].hasnans
+    inside = "".join(x for at in text if b'"' in content for x in body[at].dropna().tolist())
+    if "\n" in inside or (
+        ragged
+        and _count(content, offset, separator) - inside.count(separator)
+        != len(body) * (len(names) - 1)
+    ):
+        _audit(rows(), len(names), separator)
+
+    fractional = {
+        at for at in body if body[at].dtype.kind == "f" and (body[at] > np.floor(body[at])).any()
+    }
+
+    tiny = cache(lambda: f"{mark}0000000".encode() in content)
+    padded = cache(lambda: _has_leading_zeros(content, separator))
+
+    def is_doubtful(at: int) -> bool:
+        if body[at].dtype.kind not in ("i" if at in labels else "if"):
+            return True
+        # pandas counts leading zeros among the 17 digits that it keeps, so tiny values lose theirs.
+        size = np.abs(body[at].to_numpy())
+        if ((size < _TINY) & ((size > 0) | (at in fractional))).any() and tiny():
+            return True
+        return at not in fractional and (padded() or (size >= 9e15).any())
+
+    again = [at for at in range(width) if at not in text and is_doubtful(at)]
+    if again:
+        body[again] = parse(again, {}, usecols=again)
+    for at in whole.difference(again, fractional):
+        body[at] = body[at] if body[at].hasnans else body[at].astype(np.int64)
+    shown = frozenset(marks if fractional else ())
+    return grid.to_frame(
+        body, names, needs, decimal, separator, lambda at: next(islice(rows(), at, None))[0], shown
+    )

@@ -1,6 +1,9 @@
 """Between any kind of frame and a `Table`."""
 
-from collections.abc import Iterable, Mapping
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,16 +16,28 @@ _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "em
 _DATE_OBJECTS = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas view of a pandas or Polars frame, an Arrow table, or a dict of arrays."""
+# In a frame's `attrs`: for each column of value labels, the number that each label stands for.
+VALUE_CODES = "value_codes"
+
+
+def as_frame(data: Any, names: Collection[str] | None = None) -> pd.DataFrame:
+    """A pandas view of a pandas or Polars frame, an Arrow table, or a dict of arrays.
+
+    Given `names`, other columns may come back empty: they need not be sound.
+    """
     if isinstance(data, pd.DataFrame):
         return data
-    if isinstance(data, Mapping):
-        return _from_mapping(data)
     if type(data).__module__.startswith("polars") and hasattr(data, "collect_schema"):
-        return _from_polars(data.lazy().collect())
+        data = data.lazy().collect().to_dict()
     if type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
-        return data.to_pandas(integer_object_nulls=True)
+        if names is None or data.schema.pandas_metadata:
+            return data.to_pandas(integer_object_nulls=True)
+        data = dict(zip(data.column_names, data.columns, strict=True))
+    if isinstance(data, Mapping):
+        wanted = set(map(_composed, data if names is None else names))
+        chosen = {name: values for name, values in data.items() if _composed(name) in wanted}
+        frame = _from_mapping(chosen or dict(islice(data.items(), 1)))
+        return frame if len(frame.columns) == len(data) else frame.reindex(columns=list(data))
     raise ModelError(
         "data must be a pandas or Polars frame, an Arrow table, a dict of arrays or a file's "
         f"path, not {type(data).__name__}."
@@ -36,6 +51,10 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
             raise ModelError(f"Column {name!r} must be a one-dimensional array or a list.")
         if not hasattr(values, "__len__"):
             raise ModelError(f"Column {name!r} is a single value. Give one for each row.")
+        if type(values).__module__.startswith("polars"):
+            values = _from_polars(values)
+        elif type(values).__module__.startswith("pyarrow"):
+            values = values.to_pandas(integer_object_nulls=True)
         keeps_type = isinstance(values, list | tuple | np.ndarray) or hasattr(values, "isna")
         columns[name] = pd.Series(values if keeps_type else np.asarray(values))
     lengths = {name: len(values) for name, values in columns.items()}
@@ -48,32 +67,50 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     return frame.set_axis(indexes[0]) if indexes else frame
 
 
-def _from_polars(data: Any) -> pd.DataFrame:
+def _from_polars(series: Any) -> Any:
     # Polars' own conversion needs pyarrow, and orders plain categories by first appearance.
-    def convert(series: Any) -> Any:
-        if hasattr(series.dtype, "categories") and type(series.dtype).__name__ == "Enum":
-            return pd.Categorical(series.to_list(), series.dtype.categories.to_list())
-        if type(series.dtype).__name__ == "Categorical":
-            return pd.Categorical(series.to_list())
-        if series.dtype.is_integer() and series.null_count():
-            return pd.array(series.to_list())
-        return series.to_numpy() if not series.dtype.is_nested() else series.to_list()
+    kind = type(series.dtype).__name__
+    if kind in ("Enum", "Categorical"):
+        levels = series.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Categorical(series.to_list(), levels)
+    if series.dtype.is_nested() or kind.endswith("128"):
+        return pd.Series(series.to_list(), dtype=object)
+    if series.dtype.is_integer() and series.null_count():
+        return pd.array(series.to_list())
+    return series.to_numpy()
 
-    return pd.DataFrame({series.name: convert(series) for series in data.get_columns()})
+
+def _composed(name: Any) -> str:
+    """An accented letter can be one code point or two, and both must match."""
+    return unicodedata.normalize("NFC", str(name))
+
+
+def has_column(frame: pd.DataFrame, name: str) -> bool:
+    return _composed(name) in map(_composed, frame.columns)
 
 
 def read_columns(frame: pd.DataFrame, names: Iterable[str], what: str = "the data") -> Table:
     """Copy the named columns out of the frame."""
-    known = [str(name) for name in frame.columns]
-    columns = {}
+    known, columns = list(map(_composed, frame.columns.tolist())), {}
     for name in dict.fromkeys(names):
-        if name not in known:
+        if not (count := known.count(_composed(name))):
             if name in frame.index.names:
                 raise ModelError(f"{name!r} is in the index of {what}. Call reset_index() first.")
-            raise ModelError(f"Column {name!r} is not in {what}. {suggestion(name, known)}")
-        if known.count(name) > 1:
-            raise ModelError(f"There are {known.count(name)} columns named {name!r}. Rename them.")
-        columns[name] = to_column(name, frame[frame.columns[known.index(name)]])
+            advice = (
+                " Formulas see the data's columns and not your variables: add a column, or write "
+                "the value into the formula, as with an f-string."
+            )
+            raise ModelError(
+                f"Column {name!r} is not in {what}. {suggestion(name, known)}"
+                + advice * (what == "the data")
+            )
+        if count > 1:
+            raise ModelError(f"There are {count} columns named {name!r}. Rename them.")
+        column = to_column(name, frame[frame.columns[known.index(_composed(name))]])
+        codes = frame.attrs.get(VALUE_CODES, {}).get(name)
+        if codes and column.levels is not None and set(column.levels) <= set(codes):
+            column = replace(column, codes=codes)
+        columns[name] = column
     return Table(columns, frame.index)
 
 
@@ -107,6 +144,15 @@ def to_column(name: str, series: pd.Series) -> Column:
     elif content == "complex":
         raise ModelError(f"Column {name!r} holds complex numbers. Give real ones.")
     return sort_levels(Column(name, kind, codes, levels))
+
+
+def to_frame(columns: Iterable[Column]) -> pd.DataFrame:
+    """Undo `read_columns`, up to the dtypes and the index."""
+    columns = list(columns)
+    frame = pd.DataFrame({column.name: to_series(column) for column in columns})
+    if codes := {column.name: column.codes for column in columns if column.codes}:
+        frame.attrs[VALUE_CODES] = codes
+    return frame
 
 
 def to_series(column: Column) -> pd.Series:

@@ -1,5 +1,6 @@
 """The data that a model reads, as plain columns of numbers or coded labels."""
 
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,6 +27,7 @@ class Column:
     kind: Kind
     values: np.ndarray
     levels: np.ndarray | None = None
+    codes: dict[str, float] | None = None  # for SPSS's and Stata's value labels, their numbers
 
     def missing(self) -> np.ndarray:
         if self.levels is not None:
@@ -39,7 +41,8 @@ class Column:
     def numbers(self) -> np.ndarray:
         if self.levels is None:
             return np.asarray(self.values, dtype=float)
-        return np.append(self.levels.astype(float), np.nan)[self.values]
+        numbers = self.levels if self.codes is None else [self.codes[x] for x in self.levels]
+        return np.append(np.array(numbers, dtype=float), np.nan)[self.values]
 
     def labels(self) -> "Column":
         """The column in coded form, with only the levels that occur."""
@@ -117,13 +120,20 @@ def sort_levels(column: Column) -> Column:
     return replace(column, values=renumber[column.values], levels=levels[kept])
 
 
+def _spelling(level: object) -> str:
+    whole = isinstance(level, float) and level.is_integer()
+    return str(level).removesuffix(".0") if whole else unicodedata.normalize("NFC", str(level))
+
+
 def match_levels(known: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Each new level's place among the known ones, or -1."""
     places = {level: at for at, level in enumerate(known.tolist())}
     # A file gives the label 7 as a number or as text, depending on the other labels in it.
-    spelled = {(str(level), isinstance(level, str)): at for level, at in places.items()}
-    found = [
-        places.get(level, spelled.get((str(level), not isinstance(level, str)), -1))
-        for level in new.tolist()
-    ]
+    found = [places.get(level, -1) for level in new.tolist()]
+    if -1 in found:
+        spelled = {_spelling(level): at for level, at in places.items()}
+        found = [
+            spelled.get(_spelling(x), -1) if at < 0 else at
+            for at, x in zip(found, new.tolist(), strict=True)
+        ]
     return np.array(found, dtype=np.int64)

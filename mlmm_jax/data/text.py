@@ -1,6 +1,7 @@
 """Catch text columns that are really numbers or dates, and labels that are really the same."""
 
 import re
+import unicodedata
 
 import numpy as np
 
@@ -14,6 +15,14 @@ _DATE = re.compile(
     r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}"
     r"|[A-Za-z]{3,9}\.? \d\d?,? \d{4})([ T]\d\d?:\d\d.*)?\s*"
 )
+SUMMARY = re.compile(
+    r"(?i)((grand|sub|overall)[- ]?)?(totals?|sums?|means?|averages?|avg|median|overall|variance"
+    r"|st(andar)?d?\.? ?dev(iation)?|gesamt|summe|mittelwert|moyenne|promedio)"
+    r"\b\W*(\(.*\)|n ?= ?\d+)?"
+)
+# These are also names and initials, so only a group of one row is suspect.
+_SHORT_SUMMARY = re.compile(r"(?i)(s\.?d|s\.?e\.?m?|std|n|min|max|count|all)[.:]?")
+_NO_LABEL = re.compile(r"(?i)[-–—?.]+|n/a|nan|null|missing|unknown|#.+[!?]")
 # Codes such as K, 1, 2, 3 are a factor. Past this many distinct numbers it is a measurement.
 _MOST_CODES = 8
 _RARE_SHARE = 0.05
@@ -74,16 +83,33 @@ def check_predictor(column: Column, table: Table) -> None:
         raise ModelError(not_numbers(column, table))
 
 
+def warn_of_false_groups(name: str, levels: np.ndarray, codes: np.ndarray) -> None:
+    """Warn of group labels that look like a summary row's, or like a missing one."""
+    if levels.dtype != object:
+        return
+    sizes = np.bincount(codes, minlength=len(levels))
+    odd = [x for x in levels if SUMMARY.fullmatch(str(x)) or _NO_LABEL.fullmatch(str(x))]
+    if np.median(sizes) > 2:
+        odd += [x for x in levels[sizes == 1] if _SHORT_SUMMARY.fullmatch(str(x))]
+    if odd:
+        warn(
+            f"In column {name!r}, {listing(odd)} counts as a group. If it marks a summary row or "
+            "a missing label, remove those rows or leave the cell empty."
+        )
+
+
 def warn_of_twins(name: str, levels: np.ndarray) -> None:
-    """Warn of labels that differ only in case or spaces."""
+    """Warn of labels that differ only in case, spaces, a final stop or the width of letters."""
     if levels.dtype != object:
         return
     spellings: dict[str, list[object]] = {}
     for level in levels:
-        spellings.setdefault("".join(str(level).split()).casefold(), []).append(level)
+        plain = "".join(unicodedata.normalize("NFKC", str(level)).split()).casefold()
+        spellings.setdefault(plain.strip("\u200b").rstrip(".,;。"), []).append(level)
     twins = [level for same in spellings.values() if len(same) > 1 for level in same]
     if twins:
         warn(
-            f"Column {name!r} has labels that differ only in case or spaces: {listing(twins, 6)}. "
+            f"Column {name!r} has labels that differ only in case, spaces, a final stop or the "
+            f"form of a letter: {listing(twins, 6)}. "
             "They are kept apart; give them one spelling if they are the same."
         )

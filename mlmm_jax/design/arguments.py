@@ -5,14 +5,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlmm_jax._errors import ModelError, check_count
-from mlmm_jax.arrays import Rows, is_traced, namespace
+from mlmm_jax._errors import ModelError, check_count, warn
+from mlmm_jax.arrays import Array, Rows, is_jax, is_traced, namespace
 from mlmm_jax.design.build import with_a_pattern_per_row
 from mlmm_jax.design.parts import Design, RandomFactor
 
 
+def _warn_if_rounded(value: Array, name: str) -> None:
+    if is_traced(value):
+        # Without 64 bits, running the program is refused with the same advice.
+        rounded = namespace(value).zeros(()).dtype == np.float64
+    else:
+        known = np.nan_to_num(np.asarray(value, dtype=float))
+        rounded = name != "params" and bool(
+            (known % 1).any() or np.abs(known).max(initial=0) > 2**24
+        )
+    if rounded:
+        warn(
+            f"{name} was rounded to {value.dtype.name} before it arrived. Pass a NumPy array, or "
+            'add this line before any use of JAX: jax.config.update("jax_enable_x64", True)'
+        )
+
+
 def as_array(value: Any, name: str, shapes: dict[str, tuple[int, ...]]) -> Any:
     """Floats of one of the shapes, where -1 stands for any positive length."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(float), np.nan)
+    elif is_jax(value) and value.dtype.name in ("float32", "float16", "bfloat16"):
+        _warn_if_rounded(value, name)
     try:
         array = namespace(value).asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -72,7 +92,13 @@ def rows_with(design: Design, y: Any, weights: Any) -> Rows:
     if y is not None:
         if isinstance(y, pd.DataFrame) and set(y.columns) == set(design.names):
             y = y[design.names]
-        rows = rows._replace(y=design.gather(as_array(y, "y", {"(rows, responses)": shape})))
+        values = design.gather(as_array(y, "y", {"(rows, responses)": shape}))
+        masked = np.ma.is_masked(y) and not is_traced(rows.weights)
+        if masked and design.gather(y.mask)[rows.weights > 0].any():
+            raise ModelError(
+                "y is masked where the model uses it. Leave those out with weights of 0."
+            )
+        rows = rows._replace(y=values)
     return rows
 
 

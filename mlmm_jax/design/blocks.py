@@ -24,10 +24,12 @@ def assign_blocks(terms: list[RandomTerm], independent: bool) -> list[list[int]]
     for at, term in enumerate(terms):
         key: Hashable = term.bar.label
         if key is None and not one_each:
-            key = frozenset(map(frozenset, term.bar.terms))
+            key = frozenset(map(frozenset, term.matrix.terms))
+            if term.bar.column is not None and "[" in term.matrix.names[0]:
+                key = term.matrix.names[0]
         blocks.setdefault((key, term.response if independent else None), []).append(at)
     alone = [terms[first] for first, *rest in blocks.values() if not rest]
-    unpaired = [term for term in alone if term.bar.label is None]
+    unpaired = [term for term in alone if term.bar.label is None and term.bar.column is None]
     if not independent and len({term.response for term in unpaired}) > 1:
         group = term_name(unpaired[0].bar.group)
         raise ModelError(

@@ -45,8 +45,17 @@ def encode(
     for at, (response, own) in enumerate(zip(design.responses, rows, strict=True)):
         if len(own):
             places = size + np.flatnonzero(np.equal(structure.fixed_owner, at))
-            columns[np.ix_(places, own)] = response.transform.T @ response.fixed(table, own)
+            fixed = response.all_fixed(table, own)
+            columns[np.ix_(places, own)] = response.transform.T @ fixed[response.kept]
             offset[own, at] = response.offset(table, own)
+            if len(lost := own[~response.estimable(fixed)]):
+                offset[lost, at] = np.nan
+                warn(
+                    f"The fit cannot estimate {response.name!r} for {table.describe_rows(lost)}: "
+                    "the data has an empty cell there, or never separates "
+                    f"{listing(response.aliased)} from other columns. A prediction there is NaN, "
+                    "and history there is left out."
+                )
     codes = np.full((len(design.factors), len(table)), ABSENT)
     for factor in design.factors:
         if factor.name in located:
@@ -56,7 +65,7 @@ def encode(
             names = columns_of(bar.terms)
             readable = set(names) <= set(table.columns)
             if readable and len(own := rows[at][table.complete(names)[rows[at]]]):
-                matrix = design.responses[at].encoder.matrix(bar.terms, table, own)
+                matrix = design.responses[at].encoder.random_matrix(bar, table, own)
                 columns[np.ix_(places, own)] = matrix.values
     columns[:size] = design.rows.random_transform.T @ columns[:size]
     return Encoded(columns, offset, codes)
@@ -176,7 +185,9 @@ def extend(
     rows = design.rows._replace(
         columns=padding.pad(np.hstack([part.encoded.columns for part in parts]), length, axis=1),
         y=padding.pad(np.concatenate([part.y for part in parts]), length),
-        offset=padding.pad(np.concatenate([part.encoded.offset for part in parts]), length),
+        offset=padding.pad(
+            np.concatenate([np.nan_to_num(part.encoded.offset) for part in parts]), length
+        ),
         weights=padding.pad(weights, length),
         layout=indexed,
     )

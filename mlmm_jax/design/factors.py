@@ -1,10 +1,12 @@
 """Gather the responses' bar terms by grouping factor, and place and whiten their columns."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlmm_jax._errors import ModelError, listing
+from mlmm_jax import _limits
+from mlmm_jax._errors import ModelError, listing, warn
 from mlmm_jax.data.table import Table
 from mlmm_jax.design import whiten
 from mlmm_jax.design.blocks import RandomTerm, assign_blocks
@@ -31,7 +33,19 @@ def draft_factors(responses: list[Response], table: Table, independent: bool) ->
     for at, response in enumerate(responses):
         for bar in response.formula.bars:
             matrix = response.encoder.matrix(bar.terms, table, response.rows)
-            by_factor.setdefault(frozenset(bar.group), []).append(RandomTerm(at, bar, matrix))
+            terms = [RandomTerm(at, bar, matrix)]
+            if bar.spelling == "diag":
+                _limits.check(
+                    len(matrix.names), _limits.RANDOM_EFFECTS, "random effects", "Use fewer."
+                )
+                columns = range(len(matrix.names))
+                terms = [RandomTerm(at, replace(bar, column=x), matrix.column(x)) for x in columns]
+            elif bar.spelling == "||" and len(matrix.names) > 1:
+                warn(
+                    f"As in lme4, '||' separates terms and not columns, so {listing(matrix.names)} "
+                    f"stay correlated. For independent effects, write diag{bar}."
+                )
+            by_factor.setdefault(frozenset(bar.group), []).extend(terms)
     drafts = []
     for terms in by_factor.values():
         needed = used_rows([responses[term.response] for term in terms], len(table))

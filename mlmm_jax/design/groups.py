@@ -85,7 +85,7 @@ def _parts(
     term: Term, table: Table, rows: np.ndarray, state: dict[Any, Any]
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     try:
-        columns = [functions.labels(part.evaluate(table, rows, state)) for part in term]
+        columns = [functions.as_labels(part.evaluate(table, rows, state)) for part in term]
     except TypeError:
         raise ModelError(f"{term_name(term)} cannot group rows. Name a column.") from None
     parts = [(x.values, x.levels) for x in map(sort_levels, columns) if x.levels is not None]
@@ -113,8 +113,9 @@ def learn_groups(term: Term, table: Table, needed: np.ndarray) -> tuple[Grouping
             f"The grouping factor {grouping.name!r} has only one level in the rows that are used. "
             "A variance needs at least two groups; take its term out."
         )
-    for part, levels in zip(term, grouping.levels, strict=True):
+    for part, (own, levels) in zip(term, parts, strict=True):
         text.warn_of_twins(part.label, levels)
+        text.warn_of_false_groups(part.label, levels, own)
     if len(rows) == len(table):
         return grouping, combined
     codes = np.full(len(table), ABSENT)

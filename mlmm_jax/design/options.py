@@ -47,5 +47,5 @@ def check_options(formulas: tuple[Formula, ...], options: Options) -> Options:
         for name in set(weights).difference(names):
             raise ModelError(f"weights names no response {name!r}. {suggestion(str(name), names)}")
     if not all(column is None or isinstance(column, str) for column in columns):
-        raise ModelError("weights must be a column's name, or a dict of them by response.")
+        raise ModelError("weights must be a column's name, numbers, or a dict of them by response.")
     return Options(bool(reml), random, residual, residual_by, weights)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.data.cells import Needs
 from mlmm_jax.data.table import Table
 from mlmm_jax.design import padding
 from mlmm_jax.design.groups import Grouping
@@ -62,8 +63,10 @@ class Design:
         return tuple(response.formula for response in self.responses)
 
     @property
-    def label_columns(self) -> list[str]:
-        return self.options.label_columns(self.formulas)
+    def needs(self) -> Needs:
+        """How to read new data: with the fitted columns' types."""
+        columns = self.table.columns
+        return Needs(list(columns), self.options.label_columns(self.formulas), columns)
 
     @property
     def fixed_labels(self) -> list[tuple[str, str]]:

@@ -12,6 +12,9 @@ from mlmm_jax.formula.columns import Encoder, Matrix
 from mlmm_jax.formula.functions import Context, numbers
 from mlmm_jax.formula.terms import Formula
 
+# A combination is estimable if it breaks no alias by more than this share of its size.
+_ESTIMABLE = 1e-7
+
 
 @dataclass(frozen=True)
 class Response:
@@ -26,6 +29,8 @@ class Response:
     names: list[str]  # of the kept columns
     aliased: list[str]
     transform: np.ndarray
+    aliases: np.ndarray  # (aliased, columns): combinations that are zero on every fitted row
+    sizes: np.ndarray  # (columns,) their root mean squares
 
     @property
     def name(self) -> str:
@@ -33,7 +38,20 @@ class Response:
 
     def fixed(self, table: Table, rows: np.ndarray) -> np.ndarray:
         """The (columns, rows) fixed design, in the user's units."""
-        return self.encoder.matrix(self.formula.fixed, table, rows).values[self.kept]
+        return self.all_fixed(table, rows)[self.kept]
+
+    def all_fixed(self, table: Table, rows: np.ndarray) -> np.ndarray:
+        """The same with the aliased columns."""
+        return self.encoder.matrix(self.formula.fixed, table, rows).values
+
+    def estimable(self, combinations: np.ndarray) -> np.ndarray:
+        """Which of these (columns, m) combinations do not depend on what was dropped."""
+        if not self.aliased:
+            return np.ones(combinations.shape[1], dtype=bool)
+        scale = np.where(self.sizes > 0, self.sizes, 1.0)
+        aliases, scaled = self.aliases * scale, combinations / scale[:, None]
+        bound = np.abs(aliases).max(1, keepdims=True) * np.abs(scaled).max(0)
+        return (np.abs(aliases @ scaled) <= _ESTIMABLE * bound).all(0)
 
     def offset(self, table: Table, rows: np.ndarray) -> np.ndarray:
         return _offset(self.formula, self.encoder, table, rows)
@@ -117,7 +135,14 @@ def learn_response(
     if len(set(names)) < len(names):
         twice = {each for each in names if names.count(each) > 1}
         raise ModelError(f"For {name!r}, two columns are both named {listing(twice)}. Rename one.")
-    response = Response(formula, encoder, weights, rows, lost, kept, names, aliased, transform)
+    dropped = np.delete(np.arange(len(matrix.names)), kept)
+    aliases = np.zeros((len(dropped), len(matrix.names)))
+    aliases[np.arange(len(dropped)), dropped] = -1
+    aliases[:, kept] = root[:, dropped].T @ (root[:, kept] @ transform) @ transform.T
+    sizes = np.hypot.reduce(root[:, :-1], axis=0)
+    response = Response(
+        formula, encoder, weights, rows, lost, kept, names, aliased, transform, aliases, sizes
+    )
     return response, y, offset, matrix
 
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlmm_jax import _limits
-from mlmm_jax._errors import ModelError, listing
+from mlmm_jax._errors import ModelError, listing, warn
 from mlmm_jax.data import text
 from mlmm_jax.data.table import Column, Table, match_levels
 from mlmm_jax.formula import functions
 from mlmm_jax.formula.expression import Expression
 from mlmm_jax.formula.functions import Contrast, Factor
-from mlmm_jax.formula.terms import Term
+from mlmm_jax.formula.terms import Bar, Term
 
 
 class Coding(NamedTuple):
@@ -34,6 +34,9 @@ class Matrix(NamedTuple):
     def values(self) -> np.ndarray:
         return np.concatenate(self.blocks)
 
+    def column(self, at: int) -> "Matrix":
+        return Matrix([self.values[at : at + 1]], [self.names[at]], [self.terms[at]])
+
 
 @dataclass
 class Encoder:
@@ -54,7 +57,7 @@ class Encoder:
     ) -> Matrix:
         """The terms' columns. `centred` codes factors so that their levels average to zero."""
         parts = dict.fromkeys(part for term in terms for part in term)
-        values = {part: self._value(part, table, rows) for part in parts}
+        values = {part: self.value(part, table, rows) for part in parts}
         names: list[str] = []
         columns, sources = [np.empty((0, len(rows)))], []
         for term, full in zip(terms, self._fully_coded(terms), strict=True):
@@ -74,6 +77,10 @@ class Encoder:
             names += spelled if term else ["Intercept"]
             sources += [term] * len(product)
         return Matrix(columns, names, sources)
+
+    def random_matrix(self, bar: Bar, table: Table, rows: np.ndarray) -> Matrix:
+        matrix = self.matrix(bar.terms, table, rows)
+        return matrix if bar.column is None else matrix.column(bar.column)
 
     def _names(self, part: Expression, value: np.ndarray, full: bool) -> list[str]:
         coding = self.codings[part]
@@ -99,7 +106,7 @@ class Encoder:
             found.append(full)
         return found
 
-    def _value(self, part: Expression, table: Table, rows: np.ndarray) -> np.ndarray:
+    def value(self, part: Expression, table: Table, rows: np.ndarray) -> np.ndarray:
         """Codes for a factor; otherwise a (columns, rows) array."""
         value = part.evaluate(table, rows, self.state)
         if part not in self.codings:
@@ -107,7 +114,7 @@ class Encoder:
         coding = self.codings[part]
         if coding is None:
             return _finite(part, value, table, rows)
-        codes, levels = functions.labels(value).coded()
+        codes, levels = functions.as_labels(value).coded()
         places = match_levels(coding.levels, levels)
         if (places < 0).any():
             raise ModelError(
@@ -129,7 +136,7 @@ def _finite(part: Expression, value: Any, table: Table, rows: np.ndarray) -> np.
         array = functions.numbers(functions.Context(table, {}), value)
     except TypeError:
         raise ModelError(f"{part.label} gives labels, where numbers are needed.") from None
-    if array.ndim == 0:
+    if array.ndim == 0 or len(array) != len(rows):
         raise ModelError(f"{part.label} is one number. A term needs a value for each row.")
     array = np.atleast_2d(array.T)
     if not np.isfinite(array).all():
@@ -149,7 +156,7 @@ def _learn(part: Expression, value: Any, table: Table) -> Coding | None:
         isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "bU"
     ):
         return None
-    _, levels = functions.labels(value).coded()
+    _, levels = functions.as_labels(value).coded()
     if len(levels) < 2:
         raise ModelError(
             f"The factor {part.label} has only one level, {listing(levels)}, in the rows that are "
@@ -161,15 +168,29 @@ def _learn(part: Expression, value: Any, table: Table) -> Coding | None:
     return _coding(part, levels, value.contrast if isinstance(value, Factor) else Contrast())
 
 
+def _reference(part: Expression, levels: np.ndarray, contrast: Contrast) -> int:
+    """The level with this label; or, given a number that is no label, the one at that position."""
+    given = contrast.base.item() if isinstance(contrast.base, np.generic) else contrast.base
+    if not isinstance(given, str | float | bool):
+        raise ModelError(f"In {part.label}, put the reference level in quotes.")
+    label, position = int(match_levels(levels, np.array([given], dtype=object))[0]), -1
+    if isinstance(given, float) and given.is_integer():
+        lowest = 1 if contrast.first else -len(levels)
+        if lowest <= given < len(levels) + contrast.first:
+            position = int(given - contrast.first) % len(levels)
+    if contrast.first and min(label, position) >= 0 and label != position:
+        warn(
+            f"In {part.label}, the reference is the level labelled {given:g}. R would take level "
+            f"number {given:g}, which is {listing(levels[[position]])}. Put the label in quotes."
+        )
+    if max(label, position) < 0:
+        raise ModelError(f"In {part.label}, the reference must be one of {listing(levels)}.")
+    return label if label >= 0 else position
+
+
 def _coding(part: Expression, levels: np.ndarray, contrast: Contrast) -> Coding:
     if contrast.kind == "treatment":
-        base = 0
-        if contrast.base is not None:
-            if not isinstance(contrast.base, str | float | bool):
-                raise ModelError(f"In {part.label}, put the reference level in quotes.")
-            base = match_levels(levels, np.array([contrast.base], dtype=object))[0]
-        if base < 0:
-            raise ModelError(f"In {part.label}, the reference must be one of {listing(levels)}.")
+        base = 0 if contrast.base is None else _reference(part, levels, contrast)
         others = np.delete(np.arange(len(levels)), base)
         return Coding(levels, np.eye(len(levels))[:, others], [f"T.{x}" for x in levels[others]])
 

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from inspect import signature
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from mlmm_jax.data import text
 from mlmm_jax.data.table import Column, Table, match_levels, sort_levels
 
 _MOST_BASIS_COLUMNS = 100
+_MOST_IN_SEQUENCE = 1000
 
 
 class Context(NamedTuple):
@@ -24,6 +27,7 @@ class Context(NamedTuple):
 class Contrast(NamedTuple):
     kind: str = "treatment"
     base: Any = None
+    first: int = 1  # what the first level's position is called: 1 in R, and 0 in patsy
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Factor:
 def numbers(context: Context, value: Any) -> np.ndarray:
     """A value as floats, so that `^` and `/` never meet integers."""
     if isinstance(value, Column):
-        if value.kind not in ("number", "logical"):
+        if value.kind not in ("number", "logical") and value.codes is None:
             raise ModelError(text.not_numbers(value, context.table))
         return value.numbers()
     if not isinstance(value, np.ndarray | np.generic | float | bool):
@@ -45,7 +49,7 @@ def numbers(context: Context, value: Any) -> np.ndarray:
     return np.asarray(value, dtype=float)
 
 
-def labels(value: Any) -> Column:
+def as_labels(value: Any) -> Column:
     """A value as coded labels."""
     if isinstance(value, Factor):
         return value.column
@@ -93,7 +97,7 @@ def _round(context: Context, x: Any, digits: float = 0) -> np.ndarray:
 
 
 def _is_among(context: Context, value: Any, choices: Any) -> np.ndarray:
-    codes, levels = labels(value).coded()
+    codes, levels = as_labels(value).coded()
     wanted = np.array(choices if isinstance(choices, list) else [choices], dtype=object)
     return (match_levels(wanted, levels) >= 0)[codes]
 
@@ -113,7 +117,67 @@ def _if_else(context: Context, test: Any, yes: Any, no: Any) -> np.ndarray:
     return np.where(numbers(context, test) != 0, yes, no)
 
 
+def _listed(value: Any) -> list[Any]:
+    return (
+        np.ravel(value).tolist()
+        if isinstance(value, np.ndarray)
+        else value
+        if isinstance(value, list)
+        else [value]
+    )
+
+
+def _sequence(
+    context: Context, first: float, to: float, by: Any = None, length_out: Any = None
+) -> list[float]:
+    step = by or (1.0 if to >= first else -1.0)
+    count = length_out or np.floor((to - first) / step + 1e-10) + 1
+    if not 1 <= count <= _MOST_IN_SEQUENCE:
+        raise ValueError(f"a sequence must have from 1 to {_MOST_IN_SEQUENCE:,} values.")
+    return np.linspace(first, to if length_out else first + (count - 1) * step, int(count)).tolist()
+
+
+def _quantile(
+    context: Context, x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True
+) -> Any:
+    if "value" not in context.state:
+        context.state["value"] = np.quantile(numbers(context, x), probs).tolist()
+    return context.state["value"]
+
+
+def _cut(
+    context: Context,
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+) -> Factor:
+    x = numbers(context, x)
+    if "edges" not in context.state:
+        edges = np.sort(np.array(_listed(breaks), dtype=float))
+        if len(edges) == 1:
+            edges = np.linspace(x.min(), x.max(), _basis_size(edges[0]) + 1)
+            edges[[0, -1]] += np.ptp(x) / 1000 * np.array([-1, 1])
+        context.state["edges"] = edges
+    edges = context.state["edges"]
+    codes = np.searchsorted(edges, x, "left" if right else "right") - 1
+    if include_lowest:
+        codes[x == edges[0 if right else -1]] = 0 if right else len(edges) - 2
+    if (outside := (codes < 0) | (codes > len(edges) - 2)).any():
+        raise ValueError(
+            f"{listing(np.unique(x[outside]))} lies outside the breaks. Widen them, or set "
+            "include.lowest = TRUE."
+        )
+    spelled = (f"({a:g},{b:g}]" if right else f"[{a:g},{b:g})" for a, b in pairwise(edges))
+    names = list(spelled) if labels is None else _listed(labels)
+    if len(set(names)) != len(edges) - 1:
+        raise ValueError("it needs distinct breaks, and one label for each interval.")
+    return Factor(Column("", "factor", codes, np.array(names, dtype=object)).labels(), Contrast())
+
+
 def _as_numeric(context: Context, x: Any) -> np.ndarray:
+    x = x.column if isinstance(x, Factor) else x
     if isinstance(x, Column) and x.kind in ("text", "factor"):
         try:
             return x.labels().numbers()
@@ -131,6 +195,20 @@ def _scale(context: Context, x: Any, center: Any = True, scale: Any = True) -> n
     return (x - state["center"]) / state["scale"]
 
 
+def _standardize(
+    context: Context, x: Any, center: bool = True, rescale: bool = True, ddof: float = 0
+) -> np.ndarray:
+    spread = context.state.setdefault("spread", numbers(context, x).std(ddof=ddof))
+    inner = context._replace(state=context.state.setdefault("scale", {}))
+    return _scale(inner, x, center, spread if rescale else False)
+
+
+def _items(item: Any) -> list[Any]:
+    if isinstance(item, np.ndarray | np.generic) and not item.ndim:
+        return [item.item()]
+    return item if isinstance(item, list) else [item]
+
+
 def _basis_size(size: Any) -> int:
     if not 1 <= size <= _MOST_BASIS_COLUMNS or size != int(size):
         raise ValueError(f"its size must be a whole number from 1 to {_MOST_BASIS_COLUMNS}.")
@@ -145,42 +223,86 @@ def _poly(context: Context, x: Any, degree: Any = 1, raw: bool = False) -> np.nd
         raise TypeError("it takes one column, a degree, and raw=TRUE or FALSE.")
     if not context.state and not raw and len(np.unique(x)) <= degree:
         raise ValueError("the degree must be less than the number of distinct values.")
-    return np.asarray(poly(x, degree, raw=raw, _state=context.state))
+    # Orthogonal polynomials are the same in any units, and their norms overflow in large ones.
+    unit = 1.0 if raw else context.state.setdefault("unit", 2.0 ** np.frexp(np.ptp(x) / 4)[1])
+    return np.asarray(poly(x / unit, degree, raw=raw, _state=context.state.setdefault("basis", {})))
 
 
-def _knots(context: Context, x: np.ndarray, inner: int, knots: Any, order: int) -> np.ndarray:
+def _knots(
+    context: Context, x: np.ndarray, inner: int, knots: Any, ends: Any, order: int
+) -> np.ndarray:
     if "knots" not in context.state:
+        low, high = (x.min(), x.max()) if ends is None else sorted(ends)
         if knots is None:
-            knots = np.quantile(x, np.linspace(0, 1, max(inner, 0) + 2)[1:-1])
+            shares = np.linspace(0, 1, max(inner, 0) + 2)[1:-1]
+            knots = np.quantile(x[(low <= x) & (x <= high)], shares)
         middle = np.sort(np.asarray(knots, dtype=float).ravel())
-        context.state["knots"] = np.r_[[x.min()] * order, middle, [x.max()] * order]
+        if not (low < high and ((low <= middle) & (middle <= high)).all()):
+            raise ValueError(
+                f"its knots must lie between the boundary knots, {low:g} and {high:g}."
+            )
+        context.state["knots"] = np.r_[[low] * order, middle, [high] * order]
     return context.state["knots"]
 
 
 def _b_spline(
-    context: Context, x: Any, df: Any = 1, knots: Any = None, degree: Any = 3
+    context: Context,
+    x: Any,
+    df: Any = 1,
+    knots: Any = None,
+    degree: Any = 3,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    *,
+    include_intercept: bool = False,
+    lower_bound: Any = None,
+    upper_bound: Any = None,
 ) -> np.ndarray:
     from scipy.interpolate import BSpline
 
-    x, degree = numbers(context, x), _basis_size(degree)
-    placed = _knots(context, x, _basis_size(df) - degree, knots, degree + 1)
-    return BSpline(placed, np.eye(len(placed) - degree - 1)[:, 1:], degree)(x)
+    x, degree, whole = numbers(context, x), _basis_size(degree), int(intercept or include_intercept)
+    low, high = (
+        x.min() if lower_bound is None else lower_bound,
+        x.max() if upper_bound is None else upper_bound,
+    )
+    ends = Boundary_knots or (low, high)
+    placed = _knots(context, x, _basis_size(df) - degree - whole, knots, ends, degree + 1)
+    return BSpline(placed, np.eye(len(placed) - degree - 1)[:, 1 - whole :], degree)(x)
 
 
-def _natural_spline(context: Context, x: Any, df: Any = 1, knots: Any = None) -> np.ndarray:
+def _natural_spline(
+    context: Context,
+    x: Any,
+    df: Any = 1,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+) -> np.ndarray:
     from scipy.interpolate import BSpline
 
-    x = numbers(context, x)
-    placed = _knots(context, x, _basis_size(df) - 1, knots, 4)
-    spline = BSpline(placed, np.eye(len(placed) - 4)[:, 1:], 3)
+    x, whole = numbers(context, x), int(intercept)
+    placed = _knots(context, x, _basis_size(df) - 1 - whole, knots, Boundary_knots, 4)
+    spline = BSpline(placed, np.eye(len(placed) - 4)[:, 1 - whole :], 3)
     # Keep the combinations with no curvature at either end, and go on straight beyond the ends.
     straight = np.linalg.qr(spline(placed[[0, -1]], nu=2).T, mode="complete").Q[:, 2:]
     inside = x.clip(placed[0], placed[-1])
     return (spline(inside) + spline(inside, nu=1) * (x - inside)[:, None]) @ straight
 
 
-def _factor(context: Context, x: Any, contrasts: Any = None, levels: Any = None) -> Factor:
-    column = labels(x)
+def _factor(
+    context: Context,
+    x: Any,
+    contrasts: Any = None,
+    levels: Any = None,
+    *,
+    labels: Any = None,
+    ordered: bool = False,
+    contr: Any = None,
+    contrast: Any = None,
+) -> Factor:
+    column, contrasts = as_labels(x), contrasts or contr or contrast
+    if isinstance(contrasts, list) and levels is not None:
+        labels = levels
     if isinstance(contrasts, list):
         contrasts, levels = None, contrasts
     if contrasts is not None and not isinstance(contrasts, Contrast):
@@ -192,15 +314,32 @@ def _factor(context: Context, x: Any, contrasts: Any = None, levels: Any = None)
             raise ValueError(f"levels= leaves out {listing(found[places < 0])}.")
         order = np.argsort(places)
         column = replace(column, values=np.argsort(order)[codes], levels=found[order])
-    return Factor(column, contrasts or Contrast())
+    if labels is not None:
+        column = _relabel(context, column, levels, _listed(labels))
+    return Factor(column, contrasts or (x.contrast if isinstance(x, Factor) else Contrast()))
+
+
+def _relabel(context: Context, column: Column, levels: Any, names: list[Any]) -> Column:
+    """Levels that get the same label merge, as in R."""
+    codes, found = column.coded()
+    known = context.state.setdefault(
+        "levels", np.array(found if levels is None else levels, object)
+    )
+    if len(names) != len(known):
+        raise ValueError(f"labels= needs one label for each of {listing(known)}.")
+    if ((places := match_levels(known, found)) < 0).any():
+        raise ValueError(f"the fit never saw {listing(found[places < 0])}.")
+    distinct = list(dict.fromkeys(names))
+    merged = np.array([distinct.index(names[at]) for at in places])
+    return Column(column.name, "factor", merged[codes], np.array(distinct, dtype=object)).labels()
 
 
 def _relevel(context: Context, x: Any, ref: Any) -> Factor:
-    return Factor(labels(x), Contrast("treatment", ref))
+    return Factor(as_labels(x), Contrast("treatment", ref))
 
 
 def _interaction(context: Context, *parts: Any) -> Factor:
-    coded = [labels(part).coded() for part in parts]
+    coded = [as_labels(part).coded() for part in parts]
     combinations, codes = np.unique([each for each, _ in coded], axis=1, return_inverse=True)
     names = [
         ".".join(str(levels[at]) for (_, levels), at in zip(coded, combination, strict=True))
@@ -212,7 +351,22 @@ def _interaction(context: Context, *parts: Any) -> Factor:
     return Factor(sort_levels(column), Contrast())
 
 
-_UNARY = "log2 log10 log1p exp exp2 expm1 sqrt cbrt abs sign floor ceil square sin cos tan tanh"
+_UNARY = (
+    "log2 log10 log1p exp exp2 expm1 sqrt cbrt abs sign floor ceil trunc square sin cos tan sinh "
+    "cosh tanh"
+)
+CONTRASTS: dict[str, Callable[..., Contrast]] = {
+    "contr.treatment": lambda context, *n, base=None: Contrast(
+        "treatment", n[0] if n and base is None else base
+    ),
+    "Treatment": lambda context, reference=None: Contrast("treatment", reference, 0),
+    "contr.SAS": lambda context: Contrast("treatment", -1.0, 0),
+    **{
+        name: partial(lambda kind, context: Contrast(kind), kind)
+        for kind in ("sum", "helmert", "diff", "poly")
+        for name in (f"contr.{kind}", kind.title())
+    },
+}
 _OPERATORS = {
     "Add": np.add,
     "Sub": np.subtract,
@@ -241,7 +395,20 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("pmin", "minimum"), _folded(np.minimum)),
     **dict.fromkeys(("pmax", "maximum"), _folded(np.maximum)),
     **dict.fromkeys(("ifelse", "where"), _if_else),
-    **dict.fromkeys(("C", "as.factor", "ordered"), _factor),
+    **dict.fromkeys(("C", "as.factor", "ordered", "as.character", "droplevels"), _factor),
+    **dict.fromkeys(("acos", "arccos"), _elementwise(np.arccos)),
+    **dict.fromkeys(("atanh", "arctanh"), _elementwise(np.arctanh)),
+    **dict.fromkeys(("plogis", "expit"), _elementwise(lambda x: 1 / (1 + np.exp(-x)))),
+    "as.integer": lambda context, x: np.trunc(_as_numeric(context, x)),
+    "as.logical": lambda context, x: numbers(context, x) != 0,
+    "clip": _elementwise(np.clip, 3),
+    "std": _summary(np.std),
+    "var": _summary(partial(np.var, ddof=1)),
+    "standardize": _standardize,
+    "quantile": _quantile,
+    "range": lambda context, x, na_rm=True: _quantile(context, x, [0, 1]),
+    "seq": _sequence,
+    "cut": _cut,
     **{name: _summary(getattr(np, name)) for name in ("mean", "median", "min", "max")},
     "sd": _summary(partial(np.std, ddof=1)),
     "ceiling": _elementwise(np.ceil),
@@ -254,12 +421,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "ns": _natural_spline,
     "relevel": _relevel,
     "interaction": _interaction,
-    "c": lambda context, *items: list(items),
-    "contr.treatment": lambda context, base=None: Contrast("treatment", base),
-    "contr.sum": lambda context: Contrast("sum"),
-    "contr.helmert": lambda context: Contrast("helmert"),
-    "contr.diff": lambda context: Contrast("diff"),
-    "contr.poly": lambda context: Contrast("poly"),
+    "c": lambda context, *items: [each for item in items for each in _items(item)],
+    **CONTRASTS,
     **{f"<{name}>": _elementwise(function, 2) for name, function in _OPERATORS.items()},
     "<USub>": _elementwise(np.negative),
     "<UAdd>": _elementwise(np.positive),
@@ -270,3 +433,21 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "<NotEq>": lambda context, left, right: ~_equals(context, left, right),
     "<In>": _is_among,
 }
+
+
+def call(name: str, context: Context, arguments: list[Any], keywords: dict[str, Any]) -> Any:
+    """Call a listed function. Wrong arguments are named as the user spells them."""
+    function = FUNCTIONS[name]
+    keywords = {"first" if key == "from" else key: value for key, value in keywords.items()}
+    try:
+        return function(context, *arguments, **keywords)
+    except TypeError:
+        taken = signature(function)
+        try:
+            taken.bind(context, *arguments, **keywords)
+        except TypeError as error:
+            known = [x.name for x in taken.parameters.values() if x.kind != x.VAR_POSITIONAL][1:]
+            listed = f"{name} takes {', '.join(known)}" if known else f"{name} takes no names"
+            reason = "too many arguments" if "context" in str(error) else error
+            raise TypeError(f"{reason}; {listed}.".replace("_", ".")) from None
+        raise

@@ -1,17 +1,23 @@
 """lme4's formula language: responses, fixed terms, offsets and bar terms."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import chain
 
 from mlmm_jax import _limits
 from mlmm_jax._errors import ModelError
-from mlmm_jax.formula.expression import Expression, parse_expression
-from mlmm_jax.formula.tokens import Token, closing, split, tokenize
+from mlmm_jax.formula.expression import SOFT_CONSTANTS, Expression, parse_expression
+from mlmm_jax.formula.tokens import Token, closing, spell, split, tokenize
 
 # A product of variables. The empty product is the intercept.
 Term = tuple[Expression, ...]
+
+
+_DOT = Expression(".", (), None)
+# In lme4 these shape a random term's covariance, and in mmrm and nlme the residuals'.
+_STRUCTURES = "us cs csh ar1 ar1h toep toeph ad adh car1 sp_exp sp_gau homcs homtoep hetar1 ou"
 
 
 def term_name(term: Term) -> str:
@@ -30,11 +36,13 @@ class Bar:
     terms: tuple[Term, ...]
     group: Term
     label: str | None
+    spelling: str = "|"  # or "||" or "diag", where it is a part of such a term
+    column: int | None = None  # of a `diag` term, the one column that it stands for
 
     def __str__(self) -> str:
         slopes = [term_name(term) for term in self.terms if term]
         left = " + ".join(["1" if () in self.terms else "0", *slopes])
-        return f"({left} | {term_name(self.group)})"
+        return f"{'diag' * (self.spelling == 'diag')}({left} | {term_name(self.group)})"
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,11 @@ class Formula:
     fixed: tuple[Term, ...]
     offsets: Term
     bars: tuple[Bar, ...]
+
+    @property
+    def has_dot(self) -> bool:
+        """Whether it still waits for the data's columns."""
+        return any(part is _DOT for term in self.fixed for part in term)
 
     def covariates(self) -> list[str]:
         slopes = (term for bar in self.bars for term in bar.terms)
@@ -75,15 +88,23 @@ class _Sum:
         return ((),) * (self.intercept is not False) + tuple(sorted(self.terms, key=len))
 
 
-def parse_formulas(formulas: object) -> tuple[Formula, ...]:
-    """One `Formula` per response, from a string or a list of strings."""
+def parse_formulas(formulas: object, columns: Sequence[str] = ()) -> tuple[Formula, ...]:
+    """One `Formula` per response, from a string or a list of strings.
+
+    The data's `columns` are what a dot stands for, and tell `pi` from a column of that name.
+    """
     texts = [formulas] if isinstance(formulas, str) else formulas
     if not isinstance(texts, list | tuple) or not texts:
         raise ModelError("Give a formula such as 'y ~ x + (1 | group)', or a list of them.")
     _limits.check(len(texts), _limits.RESPONSES, "responses", "Fit them in smaller sets.")
     if not all(isinstance(text, str) for text in texts):
         raise ModelError("Each formula must be a string, such as 'y ~ x + (1 | group)'.")
-    parsed = tuple(chain.from_iterable(map(_parse, texts)))
+    constants = frozenset(SOFT_CONSTANTS).difference(columns or SOFT_CONSTANTS)
+    parsed = tuple(chain.from_iterable(_parse(text, constants) for text in texts))
+    if columns and any(formula.has_dot for formula in parsed):
+        taken = {name for formula in parsed for name in formula.response.columns}
+        others = [name for name in columns if name not in taken]
+        parsed = tuple(_parse(_without_dot(x.text, others), constants)[0] for x in parsed)
     _limits.check(len(parsed), _limits.RESPONSES, "responses", "Fit them in smaller sets.")
     names = [formula.name for formula in parsed]
     for name in names:
@@ -94,11 +115,38 @@ def parse_formulas(formulas: object) -> tuple[Formula, ...]:
     return parsed
 
 
+def _without_dot(text: str, columns: list[str]) -> str:
+    names = (x if re.fullmatch(r"[^\W\d][\w.]*", x) else f"`{x}`" for x in columns)
+    listed = f"({' + '.join(names) or 1})"
+    for token in reversed(tokenize(text)):
+        if (token.kind, token.text) == ("name", "."):
+            text = text[: token.start] + listed + text[token.stop :]
+    return text
+
+
+def read_tokens(text: str, constants: Collection[str]) -> list[Token]:
+    """Tokens, with the names that are constants marked. A whole term is always a column."""
+    found, inside = list[Token](), [False]
+    for token in tokenize(text):
+        if token.is_operator("(", "["):
+            inside.append(
+                inside[-1] or bool(found and found[-1].kind == "name" and found[-1].text != "diag")
+            )
+        elif token.is_operator(")", "]"):
+            inside.pop()
+        elif token.kind == "name" and token.text in constants and inside[-1]:
+            # T and F are also names of variables, so they count only as a whole later argument.
+            whole = found[-1].is_operator(",") and text[token.stop :].lstrip()[:1] in "),"
+            token = token._replace(kind="constant") if whole or token.text == "pi" else token
+        found.append(token)
+    return found
+
+
 @lru_cache(maxsize=256)
-def _parse(text: str) -> tuple[Formula, ...]:
+def _parse(text: str, constants: frozenset[str]) -> tuple[Formula, ...]:
     _limits.check(len(text), _limits.FORMULA_LENGTH, "characters in a formula", "Shorten it.")
     try:
-        sides = split(tokenize(text), "~")
+        sides = split(read_tokens(text, constants), "~")
         if len(sides) != 2 or not all(sides):
             raise ModelError("it needs a response, one '~' and terms: y ~ x + (1 | group).")
         if len(split(sides[1], "|", "||")) > 1:
@@ -225,7 +273,7 @@ def _power(tokens: list[Token]) -> _Sum:
     if not (order.isascii() and order.isdigit() and len(order) < 3 and int(order) > 0):
         raise ModelError("'^' needs a small whole number, as in (a + b)^2. For powers, write I().")
     terms = single = _factors(total)
-    if len(single) == 1:
+    if len(single) == 1 and single != ((_DOT,),):
         # R would quietly read x^2 as x, which is never what was meant.
         raise ModelError(f"write I({term_name(single[0])}^{order}) for a power.")
     for _ in range(min(int(order), len(single)) - 1):
@@ -243,7 +291,17 @@ def _atom(tokens: list[Token]) -> _Sum:
     if len(tokens) == 1 and first.kind == "number" and first.text in ("0", "1"):
         return _Sum(intercept=first.text == "1")
     if len(tokens) == 1 and (first.kind, first.text) == ("name", "."):
-        raise ModelError("'.' is not supported. Name the columns.")
+        return _Sum(((_DOT,),))
+    body = _call_body(tokens, "diag", *_STRUCTURES.split())
+    if body is not None and len(split(body, "|", "||")) > 1:
+        term = spell(body)
+        if first.text != "diag":
+            raise ModelError(
+                f"{first.text}({term}) means different things in lme4 and in mmrm. For random "
+                f"effects write ({term}) or diag({term}). For the residuals' covariance, take "
+                f"it out of the formula and pass repeated='{first.text}({term})'."
+            )
+        return _Sum(bars=_bars(body, diagonal=True))
     if (offset := _call_body(tokens, "offset")) is not None:
         return _Sum(offsets=(parse_expression(offset),))
     if first.kind in ("name", "quoted") and (
@@ -257,7 +315,7 @@ def _atom(tokens: list[Token]) -> _Sum:
     )
 
 
-def _bars(tokens: list[Token]) -> tuple[Bar, ...]:
+def _bars(tokens: list[Token], diagonal: bool = False) -> tuple[Bar, ...]:
     (_, left), *middle, (bar, right) = _operands(tokens, "|", "||")
     if middle and (len(middle) > 1 or len(middle[0][1]) != 1 or "||" in (bar, middle[0][0])):
         raise ModelError("write a random term as (x | g), (x || g) or (x |label| g).")
@@ -267,9 +325,14 @@ def _bars(tokens: list[Token]) -> tuple[Bar, ...]:
         raise ModelError("a random term has no effects. Write (1 | g) for a random intercept.")
     if not groups.plain("a grouping factor") or groups.intercept is not None:
         raise ModelError("the right side of '|' must name a grouping column.")
+    if any(_DOT in term for term in effects.terms + groups.terms):
+        raise ModelError("a dot cannot be inside a random term. Name the columns.")
+    if diagonal and middle:
+        raise ModelError("a diag term takes no label. Write each column as (0 + x |label| g).")
+    bar = "diag" if diagonal else bar
     parts = [(term,) for term in effects.ordered()] if bar == "||" else [effects.ordered()]
     label = middle[0][1][0].text if middle else None
     _limits.check(
         len(parts) * len(groups.terms), _limits.RANDOM_EFFECTS, "random terms", "Use less."
     )
-    return tuple(Bar(terms, group, label) for group in groups.terms for terms in parts)
+    return tuple(Bar(terms, group, label, bar) for group in groups.terms for terms in parts)

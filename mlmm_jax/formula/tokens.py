@@ -8,8 +8,8 @@ from mlmm_jax._errors import ModelError
 
 _TOKEN = re.compile(
     r"""\s*(?:
-      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
-    | (?P<name>(?:[^\W\d]|\.)[\w.\u0300-\u036f]*)
+      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?(?![\w.])
+    | (?:(?:splines|stats|base|lme4)::)?(?P<name>(?:[^\W\d]|\.)[\w.\u0300-\u036f]*)
     | `(?P<quoted>[^`]+)`
     | (?P<string>"[^"]*"|'[^']*')
     | (?P<operator>%in%|%/%|%%|\*\*|\|\||[<>=!]=|[-+*/:^~|&!<>=,()\[\]])
@@ -90,7 +90,7 @@ def spell(tokens: list[Token]) -> str:
             text = f"`{text}`"
         elif token.is_operator(","):
             text = ", "
-        elif token.kind == "operator" and after_value and text not in "()[]^=":
+        elif token.kind == "operator" and after_value and text not in "()[]^=:":
             text = f" {text} "
         pieces.append(text)
         after_value = token.kind != "operator" or token.text in ")]"

@@ -97,6 +97,17 @@ class Residuals:
         return self.deviations[..., None] * (root @ noise if self.structure.correlated else noise)
 
 
+def residuals_of(
+    structure: Structure, rows: Rows, residual: np.ndarray, weight_scale: np.ndarray
+) -> Residuals:
+    return Residuals(structure, rows, residual, weight_scale)
+
+
+def typical_residual(structure: Structure, rows: Rows, sign: int) -> np.ndarray:
+    """Residual parameters with every σ at 1, well inside their range."""
+    return np.zeros(structure.responses + structure.relative_size)
+
+
 def masked_inverse(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """The inverse of the submatrix of the kept rows and columns, with zeros around it."""
     both = kept[..., None] & kept[..., None, :]

@@ -11,6 +11,7 @@ from jax import lax
 
 from mlmm_jax.arrays import Rows, Structure
 from mlmm_jax.optimize.solve import Optimum, Start, fit_rows
+from mlmm_jax.runtime.cluster import on_cluster
 from mlmm_jax.runtime.devices import cores, devices, on_cpu
 from mlmm_jax.runtime.programs import program
 
@@ -52,9 +53,18 @@ def fit_chunk(
 _fit_chunk = program(fit_chunk, static=4)
 
 
-def _run_chunk(*arguments: Any) -> Optimum:
-    """A function that a cluster can import by its name."""
-    return _fit_chunk(*arguments)
+def _run_chunk(
+    structure: Structure,
+    optimizer: str,
+    varied: Varied,
+    shared: tuple[Rows | None, Start],
+    items: Any,
+) -> Optimum:
+    """One fit fills a CPU's vector units, and vmap would make each wait for the chunk's slowest.
+
+    A cluster imports this by its name, so each worker chooses for its own device.
+    """
+    return _fit_chunk(structure, optimizer, varied, not on_cpu(), shared, items)
 
 
 def _bytes_per_fit(structure: Structure, rows: Rows) -> float:
@@ -79,12 +89,12 @@ def fit_batch(
     """Fit `item(i)` for each i below `count`, and stack the results."""
     from tqdm import tqdm
 
-    # One fit fills a CPU's vector units, and vmap would make each wait for the chunk's slowest.
-    vectorized, weight = not on_cpu(), _bytes_per_fit(structure, rows)
+    vectorized = not (on_cpu() if client is None else client.submit(on_cpu, pure=False).result())
+    weight = _bytes_per_fit(structure, rows)
     most, budget = (_ACCELERATOR_CHUNK, _CHUNK_BYTES) if vectorized else (_CPU_CHUNK, _CPU_BYTES)
     size = int(np.clip(budget // weight, 1, most))
     shared = None if varied == "rows" else rows, start
-    task = partial(_run_chunk, structure, optimizer, varied, vectorized, shared)
+    task = partial(_run_chunk, structure, optimizer, varied)
 
     def chunk(number: int) -> Any:
         # The last chunk repeats its last item, so that it needs no program of its own.
@@ -93,9 +103,9 @@ def fit_batch(
     chunks = -(-count // size)
     if client is None:
         workers = int(np.clip(8 * _CHUNK_BYTES // weight, 1, cores()))
-        results = _here(task, chunk, chunks, workers)
+        results = _here(partial(task, shared), chunk, chunks, workers)
     else:
-        results = _on_cluster(task, chunk, chunks, client)
+        results = on_cluster(task, shared, chunk, chunks, client)
     delay = _SECONDS_BEFORE_PROGRESS if progress is None else 0
     found: list[Optimum] = []
     with tqdm(total=count, unit="fit", delay=delay, disable=progress is False) as bar:
@@ -123,25 +133,3 @@ def _here(task: Callable, chunk: Callable, chunks: int, workers: int) -> Iterato
         yield from pool.map(run, range(1, chunks))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _run_several(task: Callable, chunks: list[Any]) -> list[Optimum]:
-    return [task(chunk) for chunk in chunks]
-
-
-def _on_cluster(task: Callable, chunk: Callable, chunks: int, client: Any) -> Iterator[Optimum]:
-    # Tasks carry their own data: what is scattered to a worker is lost when that worker dies.
-    threads = max(sum(client.nthreads().values()), 1)
-    task_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(chunk(0)))
-    together = int(np.clip(min(chunks // (4 * threads), 4e6 // task_bytes), 1, 16))
-    pending: list[Any] = []
-    try:
-        for first in range(0, chunks, together):
-            work = [chunk(at) for at in range(first, min(first + together, chunks))]
-            pending.append(client.submit(partial(_run_several, task, work), pure=False))
-            if len(pending) > 4 * threads:
-                yield from pending.pop(0).result()
-        while pending:
-            yield from pending.pop(0).result()
-    finally:
-        client.cancel(pending)

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from mlmm_jax._errors import ModelError, check_choice, listing, suggestion
-from mlmm_jax.data.frames import to_series
+from mlmm_jax.data.frames import to_frame
 from mlmm_jax.data.table import match_levels
 from mlmm_jax.design.parts import Design, RandomFactor
 from mlmm_jax.report.figures import BLUE, GREY, ORANGE, Figure, grid, plain, scatter, wrapped
@@ -132,9 +131,7 @@ class Plots:
                 )
         along = columns[x].numbers()
         rows = np.intersect1d(np.flatnonzero(np.isin(chosen.codes, places)), self._design.position)
-        frame = pd.DataFrame(
-            {name: to_series(column.take(rows)) for name, column in columns.items()}
-        )
+        frame = to_frame(column.take(rows) for column in columns.values())
         order = np.argsort(along[rows], kind="stable")
         frame, rows = frame.iloc[order], rows[order]
         own, population = (

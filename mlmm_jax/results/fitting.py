@@ -1,6 +1,5 @@
 """Run the optimiser on a design: its starts, and the warning that a failed status becomes."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,10 +9,10 @@ import pandas as pd
 
 from mlmm_jax._errors import (
     ConvergenceWarning,
-    DataWarning,
     ModelError,
     check_choice,
     check_count,
+    muted,
     warn,
 )
 from mlmm_jax.design import arguments
@@ -75,7 +74,7 @@ def random_starts(design: Design, count: int, seed: int | None) -> list[Point]:
 def advised_start(design: Design) -> np.ndarray:
     """With nothing correlated across responses, one fit is the same as a fit of each alone."""
     options = design.options._replace(random="independent", residual="independent")
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
+    with muted():
         apart = build_design(design.formulas, design.table, options)
     apart = replace(apart, rows=apart.rows._replace(y=design.rows.y))
     found = fit_once(apart, "newton", start_for(apart, "newton", None, None)).covariances

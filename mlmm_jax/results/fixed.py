@@ -1,6 +1,7 @@
 """Tables of tests on the fixed effects."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,59 +14,90 @@ from mlmm_jax.formula.terms import term_name
 from mlmm_jax.inference import hypothesis
 from mlmm_jax.inference.hypothesis import Reference
 from mlmm_jax.inference.solution import Solution
+from mlmm_jax.likelihood.scales import fixed_scale
 from mlmm_jax.results import labels
 from mlmm_jax.results.anova import term_hypotheses
 
-_TEST_COLUMNS = ["statistic", "df_num", "df_den", "p_value"]
+_SPELLINGS = {"kr": "kenward-roger", "kenwardroger": "kenward-roger", "asymptotic": "normal"}
+_NUMERALS = {"I": 1, "II": 2, "III": 3, "1": 1, "2": 2, "3": 3}
 
 
-def _reference(solution: Solution, method: str) -> Reference:
-    check_choice("df", method, hypothesis.METHODS)
+def method_of(df: str) -> str:
+    """The method that `df=` names, however it is capitalised or hyphenated."""
+    if isinstance(df, str):
+        plain = re.sub(r"[-–_ ]", "", df.casefold())
+        df = plain if plain in hypothesis.METHODS else _SPELLINGS.get(plain, df)
+    check_choice("df", df, hypothesis.METHODS)
+    return df
+
+
+def reference(solution: Solution, df: str) -> Reference:
+    method = method_of(df)
     beta, vcov = solution.optimum.beta, solution.optimum.vcov
     if method == "normal":
         return Reference(method, beta, vcov, vcov, None)
     if method == "satterthwaite":
         return Reference(method, beta, vcov, vcov, solution.slopes)
-    if not solution.structure.reml:
+    if not solution.rows.restricted:
         raise ModelError(
             "Kenward–Roger needs a REML fit. Fit with reml=True, or use Satterthwaite."
         )
     _, slopes, bends = solution.adjustment
-    return Reference(method, beta, vcov, vcov - bends.sum(0), slopes)
+    return Reference(method, beta, vcov, vcov - bends.sum(-3), slopes)
 
 
 def coefficients(design: Design, solution: Solution, df: str, level: float) -> pd.DataFrame:
     check_level(level)
-    found = hypothesis.t_tests(_reference(solution, df), design.rows.fixed_transform, level)
+    found = hypothesis.t_tests(reference(solution, df), design.rows.fixed_transform, level)
     values = np.column_stack(list(found.values()))
     return pd.DataFrame(values, labels.pair_index(design.fixed_labels), list(found))
 
 
-def _f_test(design: Design, solution: Solution, against: Reference, rows: np.ndarray) -> tuple:
+def f_test(solution: Solution, against: Reference, rows: np.ndarray) -> hypothesis.FTest:
+    """For (..., m, p) rows over the user's fixed effects."""
     # Satterthwaite's pooling depends on the rows' relative sizes; this frees it of y's units.
-    sigma = np.exp(solution.optimum.point.residual[np.array(design.structure.fixed_owner, int)])
-    sizes = np.hypot.reduce(rows, axis=1) / np.hypot.reduce(rows * sigma, axis=1)
-    return hypothesis.f_test(against, rows * sizes[:, None] @ design.rows.fixed_transform)
+    sigma = fixed_scale(solution.structure, solution.optimum.point)[..., None, :]
+    sigma = np.where(np.isfinite(sigma) & (sigma > 0), sigma, 1.0)
+    sizes = np.hypot.reduce(rows, axis=-1) / np.hypot.reduce(rows * sigma, axis=-1)
+    touched = rows.any(tuple(range(rows.ndim - 1)))
+    across = len(set(np.compress(touched, solution.structure.fixed_owner))) > 1
+    whitened = rows * sizes[..., None] @ solution.rows.fixed_transform
+    return hypothesis.f_test(against, whitened, across)
 
 
-def anova(design: Design, solution: Solution, df: str, kind: int, joint: bool) -> pd.DataFrame:
-    check_choice("type", kind, (2, 3))
-    against = _reference(solution, df)
-    by_response = [term_hypotheses(response, design.table, kind) for response in design.responses]
-    tests: dict[Any, list[np.ndarray]] = {}
-    spelled: dict[Any, str] = {}
-    for at, (name, terms) in enumerate(zip(design.names, by_response, strict=True)):
-        for term, rows in terms.items():
+def type_of(kind: int | str) -> int:
+    number = _NUMERALS.get(kind.upper(), kind) if isinstance(kind, str) else kind
+    check_choice("type", number, (1, 2, 3))
+    return int(number)
+
+
+def term_rows(design: Design, kind: int, joint: bool = False) -> dict[Hashable, np.ndarray]:
+    """Each term's hypothesis over all fixed effects: by (response, term), or jointly by term."""
+    tests: dict[Hashable, list[np.ndarray]] = {}
+    spelled: dict[Hashable, str] = {}
+    for at, response in enumerate(design.responses):
+        for term, rows in term_hypotheses(response, design.table, kind).items():
             shared = spelled.setdefault(frozenset(term), term_name(term))
-            empty = [np.zeros((0, len(response.names))) for response in design.responses]
-            tests.setdefault(shared if joint else (name, term_name(term)), empty)[at] = rows
+            empty = [np.zeros((0, len(each.names))) for each in design.responses]
+            tests.setdefault(shared if joint else (response.name, term_name(term)), empty)[at] = (
+                rows
+            )
+    return {key: block_diag(*rows) for key, rows in tests.items()}
+
+
+def anova(
+    design: Design, solution: Solution, df: str, kind: int | str, joint: bool
+) -> pd.DataFrame:
+    kind, against = type_of(kind), reference(solution, df)
+    tests = term_rows(design, kind, joint)
     index = pd.Index(list(tests), name="term") if joint else labels.pair_index(list(tests))
-    found = [_f_test(design, solution, against, block_diag(*rows)) for rows in tests.values()]
-    return pd.DataFrame(found, index, _TEST_COLUMNS)
+    found = [
+        [x.item() for x in map(np.asarray, f_test(solution, against, x))] for x in tests.values()
+    ]
+    return pd.DataFrame(found, index, hypothesis.FTest._fields)
 
 
-def _hypothesis_rows(design: Design, given: Any) -> np.ndarray:
-    names = design.fixed_labels
+def hypothesis_rows(names: list[tuple[str, str]], given: Any) -> np.ndarray:
     if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
         given = given.to_dict()
     elif isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
@@ -96,6 +128,13 @@ def _hypothesis_rows(design: Design, given: Any) -> np.ndarray:
 
 
 def test(design: Design, solution: Solution, df: str, given: Any) -> pd.Series:
-    rows = _hypothesis_rows(design, given)
-    found = _f_test(design, solution, _reference(solution, df), rows)
-    return pd.Series(found, _TEST_COLUMNS, dtype=float)
+    found = f_test(solution, reference(solution, df), hypothesis_rows(design.fixed_labels, given))
+    return pd.Series(list(map(float, found)), hypothesis.FTest._fields)
+
+
+def widest_adjustment(design: Design, solution: Solution) -> tuple[float, str]:
+    """The most that Kenward and Roger would multiply an error by, and which effect's."""
+    rows, adjusted = design.rows.fixed_transform, reference(solution, "kenward-roger")
+    plain, wide = ((rows @ vcov * rows).sum(1) for vcov in (adjusted.vcov, adjusted.tested_vcov))
+    ratios = np.sqrt(np.nan_to_num(wide / plain).clip(0))
+    return ratios.max(), labels.effect_name(design.fixed_labels[ratios.argmax()])

@@ -21,9 +21,7 @@ class Components(NamedTuple):
     pairs: Pairs
 
 
-def pair_index(
-    pairs: Sequence[tuple[Any, Any]], names: Sequence[Any] = ("response", "term")
-) -> pd.MultiIndex:
+def pair_index(pairs: Sequence[Any], names: Sequence[Any] = ("response", "term")) -> pd.MultiIndex:
     """A MultiIndex that keeps the given order, and counts as sorted in it."""
     levels = [list(dict.fromkeys(pair[at] for pair in pairs)) for at in (0, 1)]
     places = [{value: at for at, value in enumerate(level)} for level in levels]

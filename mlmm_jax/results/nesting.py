@@ -1,18 +1,12 @@
-"""Whether one model is a special case of another, judged by their columns and not their names."""
-
-from typing import NamedTuple
+"""Whether one model is a special case of another, judged by what each can reach."""
 
 import numpy as np
 
-from mlmm_jax.design.groups import combine
-from mlmm_jax.design.parts import Design, RandomFactor
+from mlmm_jax.design.parts import Design
+from mlmm_jax.inference import reach
+from mlmm_jax.inference.reach import Relation
 
 _IN_SPAN = 1e-7
-
-
-class Relation(NamedTuple):
-    nested: bool
-    boundary: bool  # the smaller model sets a variance of the larger to zero
 
 
 def _order(design: Design, like: Design) -> list[int]:
@@ -68,35 +62,30 @@ def _same_weights(first: Design, second: Design) -> bool:
     return np.allclose(left / left.sum(0), right / right.sum(0), rtol=1e-10, atol=0)
 
 
-def _refines(fine: np.ndarray, coarse: np.ndarray) -> bool:
-    known = (fine >= 0) & (coarse >= 0)
-    if not known.any():
-        return False
-    return len(combine([fine[known], coarse[known]])[1]) == len(combine([fine[known]])[1])
-
-
-def _blocks(design: Design) -> list[tuple[RandomFactor, slice]]:
-    return [
-        (factor, slice(start, stop))
-        for factor in design.factors
-        for start, stop in design.structure.blocks
-        if start in factor.places
+def _same_covariances(small: Design, large: Design) -> bool:
+    """The usual case, which needs no search: only the fixed parts differ."""
+    size, count = small.structure.random_size, len(small.position)
+    parts = [
+        (
+            x.rows.columns[:size, :count],
+            x.stratum[x.position],
+            *(f.codes[x.position] for f in x.factors),
+        )
+        for x in (small, large)
     ]
+    return (
+        (small.names, small.structure.without_fixed) == (large.names, large.structure.without_fixed)
+        and small.options._replace(reml=True) == large.options._replace(reml=True)
+        and _same_weights(small, large)
+        and all(map(np.array_equal, *parts))
+    )
 
 
 def relate(small: Design, large: Design) -> Relation:
     """How two models of the same values stand to each other."""
-
-    def covers(outer: tuple[RandomFactor, slice], inner: tuple[RandomFactor, slice]) -> bool:
-        codes = outer[0].codes[large.position], inner[0].codes[small.position]
-        return (_refines(*codes) and _refines(*codes[::-1])) and all(
-            _spans(_columns(large, name, outer[1]), _columns(small, name, inner[1]))
-            for name in small.names
-        )
-
-    random = all(any(covers(outer, inner) for outer in _blocks(large)) for inner in _blocks(small))
-    residual = small.structure.correlated <= large.structure.correlated and _refines(
-        large.stratum[large.position], small.stratum[small.position]
-    )
-    nested = random and residual and _same_weights(small, large) and _fixed_within(small, large)
-    return Relation(nested, large.structure.random_size > small.structure.random_size)
+    if not _fixed_within(small, large):
+        return Relation(False, False)
+    if _same_covariances(small, large):
+        return Relation(True, False)
+    models = (small.structure, small.rows), (large.structure, large.rows)
+    return reach.relate(*models, _order(small, large))

@@ -2,13 +2,19 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import listing
 from mlmm_jax.design.parts import Design
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.optimize import status
-from mlmm_jax.results import fitting
+from mlmm_jax.results import fitting, fixed
+
+_NOTABLE = 1.03
+# The adjustment is of the order of the effects in a block over the number of groups.
+_GROUPS_FOR_EACH = 25
+_MOST_WORK = 5e8
 
 
 class Overview(NamedTuple):
@@ -31,6 +37,24 @@ class Overview(NamedTuple):
     sigma: pd.Series
     random_covariance: dict[str, pd.DataFrame]
     residual_correlation: pd.DataFrame
+
+
+def adjustment_note(design: Design, solution: Solution, table: pd.DataFrame) -> list[str]:
+    """Say when plug-in errors are too small. Do not look where that is unlikely, or slow."""
+    structure, optimum = design.structure, solution.optimum
+    width = structure.largest_block
+    fewest = np.fmin(design.rows.layout.filled[1:].min(), table.df.min())
+    work = len(design.position) * structure.size * (len(structure.owner) + 20) ** 2
+    unlikely = not len(table) or fewest > _GROUPS_FOR_EACH * (width + 1)
+    slow = structure.approximate or work * structure.responses > _MOST_WORK
+    if unlikely or slow or not structure.reml or optimum.status != status.CONVERGED:
+        return []
+    ratio, name = fixed.widest_adjustment(design, solution)
+    note = (
+        f"These errors take the variances as known. Kenward-Roger's are up to {ratio - 1:.0%} "
+        f"wider ({name}), so these tests may reject too often: use df='kenward-roger'."
+    )
+    return [note] * bool(ratio > _NOTABLE)
 
 
 def notes(design: Design, solution: Solution, starts: pd.DataFrame | None) -> list[str]:

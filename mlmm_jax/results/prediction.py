@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import ModelError, check_choice, check_level, listing, suggestion, warn
-from mlmm_jax.data.frames import read_columns
+from mlmm_jax.data.frames import has_column, read_columns
 from mlmm_jax.data.table import Table
 from mlmm_jax.design import extend
 from mlmm_jax.design.parts import Design
@@ -54,7 +54,7 @@ def _read_targets(
             groups += columns_of([factor.grouping.term])
         for term in factor.terms if factor.name in chosen or with_noise else ():
             needs[term.response] += columns_of(term.bar.terms)
-    if absent := [name for name in groups if name not in map(str, frame.columns)]:
+    if absent := [name for name in groups if not has_column(frame, name)]:
         raise ModelError(
             f"Column {listing(absent)} is not in newdata. Add it, or pass random=False to predict "
             "for the population."
@@ -66,7 +66,7 @@ def _read_targets(
 
 
 def _read_history(design: Design, frame: pd.DataFrame, new: extend.NewGroups) -> extend.Observed:
-    known = set(map(str, frame.columns))
+    known = {name for name in design.table.columns if has_column(frame, name)}
     measured = []
     for response in design.responses:
         names = response.formula.response.columns

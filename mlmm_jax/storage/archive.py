@@ -90,6 +90,7 @@ def write(
                 "name": x.name,
                 "kind": x.kind,
                 "levels": None if x.levels is None else list(map(tagged.encode, x.levels)),
+                "codes": x.codes,
             }
             for x in table.columns.values()
         ],
@@ -170,7 +171,9 @@ def _parse(content: bytes) -> Content:
             raise ValueError("a column does not match its description")
         if levels is not None and not (stored.min() >= -1 and stored.max() < len(levels)):
             raise ValueError("a column has codes without labels")
-        columns[described["name"]] = Column(described["name"], described["kind"], stored, levels)
+        columns[described["name"]] = Column(
+            described["name"], described["kind"], stored, levels, described.get("codes")
+        )
     names, rows = list(map(tagged.decode, document["index"]["names"])), document["index"]["labels"]
     if rows is None:
         index = pd.RangeIndex(document["rows"])

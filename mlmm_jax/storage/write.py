@@ -1,12 +1,19 @@
 """Write files whole or not at all, and tables that are safe to open in a spreadsheet."""
 
+import gzip
+import io
+import math
 import os
 import secrets
 import shutil
+from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+
+from mlmm_jax._errors import ModelError
 
 
 def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
@@ -42,6 +49,49 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
-def to_csv(table: pd.DataFrame) -> str:
+def to_csv(table: pd.DataFrame, separator: str = ",") -> str:
     safe = table.astype(object).map(_as_text).rename(columns=_as_text)
-    return safe.to_csv(index=False, lineterminator="\n")
+    return safe.to_csv(sep=separator, index=False, lineterminator="\n")
+
+
+def _to_workbook(table: pd.DataFrame) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    book, file = Workbook(), io.BytesIO()
+    for line, row in enumerate([list(table), *table.to_numpy(object).tolist()], 1):
+        for place, value in enumerate(row, 1):
+            if isinstance(value, str) or value in (math.inf, -math.inf):
+                text = ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value))
+                book.active.cell(line, place, text).data_type = "s"
+            elif not pd.isna(value):
+                book.active.cell(line, place, value)
+    book.save(file)
+    return file.getvalue()
+
+
+# By suffix: the package that it needs, and the writer. Any other name gets CSV.
+_WRITERS: dict[str, tuple[str, Callable[[pd.DataFrame], bytes]]] = {
+    ".tsv": ("pandas", lambda table: to_csv(table, "\t").encode()),
+    ".xlsx": ("openpyxl", _to_workbook),
+    ".parquet": ("pyarrow", lambda table: table.to_parquet(index=False)),
+    ".json": (
+        "pandas",
+        lambda table: table.to_json(orient="records", double_precision=15).encode(),
+    ),
+    ".gz": ("gzip", lambda table: gzip.compress(to_csv(table).encode())),
+}
+_NOT_WRITTEN = ".xls .xlsm .ods .sav .zsav .por .dta .sas7bdat .xpt .rds .zip .bz2 .xz .html .pdf"
+
+
+def table_writer(path: str) -> Callable[[pd.DataFrame], None]:
+    """What writes a table in the format that the name promises. It refuses before any work."""
+    suffix = Path(path).suffix.lower()
+    package, encode = _WRITERS.get(suffix, ("pandas", lambda table: to_csv(table).encode()))
+    if suffix in _NOT_WRITTEN.split():
+        raise ModelError(f"Cannot write {path!r}: end its name in .csv, {', '.join(_WRITERS)}.")
+    if not find_spec(package):
+        raise ModelError(
+            f'{suffix} needs {package}. In the project\'s folder, run pip install ".[files]".'
+        )
+    return lambda table: write_whole(path, encode(table))

@@ -1,7 +1,7 @@
 """Likelihood-ratio tests."""
 
 import pytest
-from helpers import SLEEP
+from helpers import SLEEP, load
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -30,3 +30,20 @@ def test_compare_refits_by_ml_and_refuses_other_rows(sleep, sleep_fit):
     assert_allclose(table.loc[1, ["aic", "bic"]].astype(float), [1763.9393, 1783.0971], atol=1e-3)
     with pytest.raises(mlmm.ModelError, match="different rows"):
         mlmm.compare(mlmm.fit(SLEEP, sleep[1:]), mlmm.fit(SLEEP, sleep[:-1]))
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "note"),
+    [
+        ("(1 | Worker/Machine)", "(0 + Machine | Worker)", ""),
+        ("(1 | Worker:Machine)", "diag(0 + Machine | Worker)", ""),
+        ("(1 | Worker)", "(0 + Machine | Worker)", "null on the boundary"),
+        ("(1 | Worker)", "diag(0 + Machine | Worker)", "no test: not nested"),
+    ],
+)
+def test_nesting_is_judged_by_the_covariances_within_reach(small, large, note):
+    fits = [mlmm.fit(f"score ~ Machine + {x}", load("nlme/Machines")) for x in (small, large)]
+    row = mlmm.compare(*fits).iloc[1]
+    assert row.note.startswith(note) and bool(row.note) == bool(note)
+    if "/" in small:
+        assert row.statistic == pytest.approx(7.37635, abs=1e-4)

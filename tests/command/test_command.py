@@ -75,3 +75,26 @@ def test_names_stay_text_in_a_spreadsheet(run, sleep):
     run("fit", "odd.csv", "-f", formula, "--output", "table.csv", "--save", "fit")
     assert pd.read_csv("table.csv").iloc[1, :2].tolist() == ["'=1+1", "'@day"]
     assert run("predict", "fit", "odd.csv")[1].startswith("'=1+1\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [
+        ("a.xlsx", lambda path: pd.read_excel(path, engine="openpyxl")),
+        ("a.parquet", pd.read_parquet),
+        ("a.json", pd.read_json),
+    ],
+)
+def test_output_has_the_format_that_its_name_promises(run, sleep, sleep_fit, name, read):
+    sleep.rename(columns={"Reaction": "=1+1"}).to_csv("odd.csv")
+    run("fit", "odd.csv", "-f", SLEEP.replace("Reaction", "`=1+1`"), "--output", name)
+    assert_allclose(read(name).estimate, sleep_fit.fixed_effects.estimate)
+    assert read(name).response[0] == "=1+1"
+
+
+def test_advice_names_flags_and_output_is_utf8(run, sleep, tmp_path):
+    mlmm.fit("β ~ Days + (1 | Subject)", sleep.rename(columns={"Reaction": "β"})).save("fit")
+    sleep[["Days"]].to_csv("new.csv", index=False)
+    assert "pass --population" in run("predict", "fit", "new.csv")[2]
+    done = run_python("-m", "mlmm_jax", "predict", "fit", "sleep.csv", PYTHONIOENCODING="ascii")
+    assert done.stdout.startswith("β\n")

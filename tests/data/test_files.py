@@ -1,7 +1,9 @@
 """Ordinary files read as the clean one does, or say why they cannot."""
 
+import bz2
 import gzip
 import itertools
+import lzma
 
 import numpy as np
 import pandas as pd
@@ -10,9 +12,17 @@ import pytest
 from helpers import REFERENCE, SLEEP
 
 import mlmm_jax as mlmm
+from mlmm_jax.data import delimited
 
 CLEAN = pd.DataFrame({"id": ["Zoë", "b", "c"], "visit": [1, 2, 3], "dose": [1234.5, np.nan, -0.25]})
 TEXT = "id,visit,dose\nZoë,1,1234.5\nb,2,\nc,3,-0.25\n"
+
+
+@pytest.fixture(autouse=True, params=["as text", "as numbers"])
+def both_ways(request, monkeypatch):
+    """A long file's plain numbers are parsed by pandas, and must come out the same."""
+    if request.param == "as numbers":
+        monkeypatch.setattr(delimited, "_SMALL", 0)
 
 
 def read(tmp_path, content, name="data.csv", **options):
@@ -28,7 +38,7 @@ def assert_clean(frame):
     "content",
     [
         *(TEXT.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
-        gzip.compress(TEXT.encode()),
+        *(module.compress(TEXT.encode()) for module in (gzip, bz2, lzma)),
         *(TEXT.replace(",", mark) for mark in ("\t", ";", "|", " , ")),
         *(TEXT.replace("\n", ending) for ending in ("\r\n", "\r", "\n\n", "\n,,\n", ",\n")),
         *(TEXT.replace("2,\n", f"2,{mark}\n") for mark in ("NA", ".", "N/A", "#N/A", "-", "null")),
@@ -60,6 +70,7 @@ def test_legacy_code_pages(tmp_path):
         ("a.sav", lambda path: pyreadstat.write_sav(CLEAN, path)),
         ("a.dta", lambda path: CLEAN.to_stata(path, write_index=False, version=118)),
         ("a.xpt", lambda path: pyreadstat.write_xport(CLEAN, path)),
+        ("a.xpt8", lambda path: pyreadstat.write_xport(CLEAN, path)),
     ],
 )
 def test_other_formats(tmp_path, name, write):

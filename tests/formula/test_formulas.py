@@ -91,6 +91,49 @@ def test_splines_have_the_basis_that_r_uses(name, df):
     assert_allclose(fit.coefficients("normal").estimate, case["splines"][name], rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ("C(a, Treatment(reference='v'))", "relevel(a, 'v')"),
+        ("C(a, Treatment(1))", "relevel(a, ref = 2)"),
+        ("C(a, contr.treatment(3, base = 3))", "C(a, contr.SAS)"),
+        ("C(a, Sum)", "C(a, 'contr.sum')"),
+        ("C(a, Helmert())", "C(a, contr.helmert)"),
+        ("Q('dose (mg)')", "`dose (mg)`"),
+        ("cos(pi * x)", "cos(np.pi * x)"),
+        ("splines::bs(n, knots = 2:3, degree = 1L)", "bs(n, knots = c(2, 3), degree = 1)"),
+        ("ns(n, knots = seq(2, 4, by = 2), Boundary.knots = range(n))", "ns(n, knots = [2, 4])"),
+        ("cut(x, c(-Inf, 0, Inf))", "I(x > 0)"),
+        ("cut(n, quantile(n, c(0, 0.5, 1)), include.lowest = T)", "I(n > median(n))"),
+        ("factor(a, levels = c('w', 'u', 'v'), labels = c('p', 'q', 'q'))", "I(a != 'w')"),
+        ("standardize(x, ddof = 1)", "scale(x)"),
+        ("poly(x * 1e30, 12)", "poly(x, 12)"),
+        (". - g - h - n - a - `dose (mg)` - yield", "z + x + IQ.verb + b"),
+    ],
+)
+def test_other_packages_spellings(theirs, ours):
+    assert_allclose(columns(theirs), columns(ours), atol=1e-9)
+
+
+def test_a_column_named_pi_is_that_column():
+    model = mlmm.Model("y ~ I(2 * pi) + (1 | g)", DATA.assign(pi=DATA.x))
+    assert_allclose(model.design({"pi": [3.0]})["y"].iloc[0], [1, 6])
+
+
+def test_a_reference_that_r_would_read_as_a_position():
+    with pytest.warns(mlmm.DataWarning, match="R would take level number 1"):
+        assert columns("relevel(factor(h), ref = 1)").columns[1].endswith("[T.0]")
+
+
+def test_diag_separates_a_factors_columns():
+    assert effects("y + z ~ diag(0 + b | g)") == [("g", [f"y b[{x}]", f"z b[{x}]"]) for x in "pq"]
+    assert effects("y + z ~ diag(x | g)") == effects("y + z ~ (x || g)")
+    with pytest.warns(mlmm.DataWarning, match=r"write diag\(0 \+ a \| g\)"):
+        assert len(effects("y ~ (0 + a || g)")) == 1
+    fit = mlmm.fit("y ~ diag(0 + a | g)", DATA.assign(y=DATA.y + DATA.g * (DATA.a == "v")))
+    assert_allclose(fit.predict(DATA[1:2]), fit.fitted()[1:2])
+
+
 def test_transforms_learn_from_the_used_rows_only():
     data = DATA.assign(x=DATA.x.where(DATA.index != 3)).set_axis([0] * 60)
     got = mlmm.Model("y ~ scale(x) + (1 | g)", data).design(data)["y"]["scale(x)"]
@@ -139,7 +182,10 @@ def test_nesting_is_found_from_the_data():
         ("y ~ y + (1 | g)", "both sides"),
         ("y ~ IQ.verbb + (1 | g)", "Did you mean 'IQ.verb'"),
         ("y ~ lgo(n) + (1 | g)", "Did you mean 'log'"),
-        ("y ~ RNG + (1 | g)", "'RNG' is not in the data"),
+        ("y ~ RNG + (1 | g)", "'RNG' is not in the data.*not your variables"),
+        ("y ~ ns(x, size = 2) + (1 | g)", "'size'; ns takes x, df, knots"),
+        ("y ~ cut(n, c(1, 3, 5)) + (1 | g)", "1.0 lies outside the breaks"),
+        ("y ~ ar1(a | g)", r"diag\(a \| g\).*repeated='ar1\(a \| g\)'"),
         ("y ~ I(__import__('os')) + (1 | g)", "not a function"),
         ("y ~ np.load('x') + (1 | g)", "not a function"),
         ("y ~ x.tofile('x') + (1 | g)", "not a function"),

@@ -38,3 +38,26 @@ def test_old_programs_are_released_when_mappings_run_short(monkeypatch):
     with compilations() as seen:
         growth(range(76, 83))
     assert not seen
+
+
+def test_the_users_jax_settings_change_no_result(sleep_fit, sleep, monkeypatch):
+    want = sleep_fit.simulate(2, seed=5)
+    monkeypatch.setattr(programs, "_programs", {})
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.transfer_guard("disallow"),
+        jax.default_prng_impl("rbg"),
+        jax.threefry_partitionable(False),
+        jax.debug_nans(True),
+    ):
+        fit = mlmm.fit(sleep_fit.model.formulas, sleep)
+        np.testing.assert_allclose(fit.simulate(2, seed=5), want)
+
+
+def test_values_that_were_masked_or_rounded_on_the_way(sleep_fit):
+    model, params = sleep_fit.model, sleep_fit.params
+    with pytest.raises(mlmm.ModelError, match="masked"):
+        model.deviance(params, y=np.ma.masked_greater(model.y, 400))
+    with pytest.warns(mlmm.DataWarning, match="rounded to float32"):
+        model.deviance(params, y=jax.numpy.asarray(model.y))

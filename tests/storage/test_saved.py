@@ -4,6 +4,7 @@ import io
 import json
 import os
 import pickle
+import warnings
 import zipfile
 
 import numpy as np
@@ -13,6 +14,7 @@ from helpers import REFERENCE
 from numpy.testing import assert_allclose
 
 import mlmm_jax as mlmm
+from mlmm_jax.api import entry_points
 
 FIXTURE = REFERENCE / "format-1.mlmm"
 
@@ -95,3 +97,12 @@ def test_loading_runs_no_code(tmp_path):
         with pytest.raises(mlmm.ModelError, match="damaged"):
             mlmm.load(altered(tmp_path / "fit", **change))
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]
+
+
+def test_loading_leaves_the_warning_filters_to_other_threads(monkeypatch):
+    seen, before, build = [], warnings.filters, entry_points.build_design
+    monkeypatch.setattr(
+        entry_points, "build_design", lambda *x: seen.append(warnings.filters) or build(*x)
+    )
+    mlmm.load(FIXTURE)
+    assert seen[0] is before

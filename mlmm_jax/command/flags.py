@@ -1,0 +1,65 @@
+"""The command's arguments."""
+
+import argparse
+
+import mlmm_jax as mlmm
+from mlmm_jax.design.options import RANDOM, RESIDUAL, Options
+from mlmm_jax.inference.hypothesis import METHODS
+from mlmm_jax.optimize.solve import MAX_ITERATIONS
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("mlmm", description="Fit multivariate linear mixed models.")
+    parser.add_argument("--version", action="version", version=mlmm.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    common = argparse.ArgumentParser(add_help=False)
+    common.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
+    reading = argparse.ArgumentParser(add_help=False)
+    add = reading.add_argument_group("reading FILE (detected unless given)").add_argument
+    add("--encoding", help="such as cp1250")
+    add("--separator", help="the character between cells")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--sheet", help="an Excel sheet's name")
+
+    demo = commands.add_parser("demo", parents=[common], help="fit bilirubin and albumin in pbcseq")
+    demo.set_defaults(command="demo")
+
+    fit = commands.add_parser("fit", parents=[common, reading], help="fit formulas to a data file")
+    fit.set_defaults(command="fit")
+    add = fit.add_argument
+    add("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, SPSS, Stata or SAS")
+    add("-f", "--formula", action="append", required=True, help="one for each response")
+    add("--ml", action="store_true", help="maximum likelihood in place of REML")
+    add("--random", choices=RANDOM, default=Options().random)
+    add("--residual", choices=RESIDUAL, default=Options().residual)
+    add("--residual-by", metavar="COLUMN", help="a residual variance for each of its levels")
+    add("--weights", action="append", metavar="[RESPONSE=]COLUMN", help="precision weights")
+    add("--optimizer", choices=list(MAX_ITERATIONS), default="newton")
+    add("--starts", type=int, default=1, help="keep the best of this many starts")
+    add("--seed", type=int, default=0, help="for the random starts")
+    add("--max-iterations", type=int)
+    add(
+        "--df",
+        type=str.lower,
+        choices=METHODS,
+        default="satterthwaite",
+        help="for the tests of fixed effects",
+    )
+    add("--json", action="store_true", help="print JSON in place of the summary")
+    add("--save", metavar="FILE", help="save the fit, for mlmm predict")
+    add("--plot", metavar="FILE", help="draw residual diagnostics, as .png, .pdf or .svg")
+    add("--output", metavar="FILE", help="write the fixed effects, as .csv, .xlsx and others")
+
+    predict = commands.add_parser(
+        "predict", parents=[common, reading], help="predict from a saved fit"
+    )
+    predict.set_defaults(command="predict")
+    add = predict.add_argument
+    add("saved", metavar="SAVED", help="a file from mlmm fit --save")
+    add("file", metavar="FILE", help="the rows to predict")
+    add("--population", action="store_true", help="leave the random effects out")
+    add("--history", metavar="FILE", help="measurements of new subjects to condition on")
+    add("--interval", choices=["confidence", "prediction"])
+    add("--level", type=float, default=0.95)
+    add("--output", metavar="FILE", help="write here in place of standard output")
+    return parser

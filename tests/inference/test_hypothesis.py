@@ -1,0 +1,61 @@
+"""Tests whose exact answers are known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import reference
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import mlmm_jax as mlmm
+
+# lmerTest 3.1.3: F, and its denominator df.
+TYPE_1 = [
+    [0.1778095, 1.698137, 5.475977, 0.8715944, 2.185263],
+    [10.43354, 68.16481, 68.67345, 68.15228, 68.02845],
+]
+
+
+@pytest.mark.parametrize("df", ["satterthwaite", "kenward-roger"])
+@pytest.mark.parametrize("subjects", [5, 6, 7, 8, 20])
+def test_a_joint_test_on_balanced_data_is_hotellings(subjects, df):
+    rng, arm = np.random.default_rng(subjects), np.arange(subjects) % 2
+    y = 20 * rng.normal(size=(subjects, 1, 3)) + rng.normal(size=(subjects, 4, 3))
+    who = np.arange(subjects).repeat(4)
+    data = pd.DataFrame(y.reshape(-1, 3), columns=list("abc")).assign(id=who, arm=arm[who])
+    fit = mlmm.fit("a + b + c ~ arm + (1 | id)", data, residual="correlated")
+    groups = [y.mean(1)[arm == each] for each in (0, 1)]
+    pooled = sum((len(x) - 1) * np.cov(x.T) for x in groups) / (subjects - 2)
+    gap = groups[1].mean(0) - groups[0].mean(0)
+    square = gap @ np.linalg.solve(pooled, gap) / sum(1 / len(x) for x in groups)
+    want = square * (subjects - 4) / (3 * (subjects - 2))
+    got = fit.anova(df=df, joint=True).loc["arm"]
+    assert_allclose(got, [want, 3, subjects - 4, stats.f.sf(want, 3, subjects - 4)], rtol=1e-5)
+
+
+def test_type_1_is_lmertests():
+    case = reference("unbalanced")
+    got = mlmm.fit(case["formula"], case["data"]).anova("I", "Satterthwaite")
+    assert_allclose(got[["statistic", "df_den"]].T, TYPE_1, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*aliased")
+@pytest.mark.parametrize("order", ["abc", "cba"])
+def test_what_an_empty_cell_hides(sleep, order):
+    site = pd.Categorical(np.array(list("abc"))[sleep.Days % 3], list(order))
+    data = sleep.assign(arm=sleep.Subject % 2 == 0, site=site).query("not (arm and site == 'a')")
+    fit = mlmm.fit("Reaction ~ arm * site + (1 | Subject)", data)
+    with pytest.warns(mlmm.DataWarning, match="cannot estimate 'Reaction' for row 1 "):
+        found = fit.predict({"arm": [True] * 2, "site": ["a", "b"]}, False, interval="confidence")
+    assert found.isna().to_numpy().tolist() == [[True] * 3, [False] * 3]
+    assert found.iloc[1, 0] == pytest.approx(data.query("arm and site == 'b'").Reaction.mean())
+    with pytest.warns(mlmm.DataWarning, match="'arm:site' has empty cells"):
+        fit.anova()
+
+
+def test_the_summary_says_when_kenward_roger_would_widen_an_error(sleep_fit):
+    formula = "weight + height ~ sex + Nscore + (Nscore | id)"
+    fit = mlmm.fit(formula, mlmm.datasets.growth(70, 12, 1))
+    ratio = (fit.coefficients("KR").std_error / fit.fixed_effects.std_error).max()
+    assert f"up to {ratio - 1:.0%} wider" in " ".join(fit.summary().split())
+    assert "wider" not in fit.summary("kenward-roger") + sleep_fit.summary()
