@@ -43,9 +43,15 @@ def peak_megabytes():
 
 
 def in_new_process(script, *arguments, python=sys.executable):
-    """Run a script of this folder, and read the JSON on its last line."""
+    """Run a script of this folder with no stored programs, and read the JSON on its last line."""
     command = [python, HERE / script, *map(str, arguments)]
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+    done = subprocess.run(
+        command,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+        env=os.environ | {"MLMM_CACHE": "off"},
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 

@@ -5,8 +5,9 @@ suppressMessages(library(job$package, character.only = TRUE))
 
 fit <- function(data) switch(job$package,
   lme4 = lmer(as.formula(job$formula), data, REML = FALSE),
-  glmmTMB = glmmTMB(as.formula(job$formula), data, dispformula = ~ 0 + response, REML = FALSE),
-  nlme = lme(as.formula(job$fixed), data, method = "ML",
+  glmmTMB = if (!is.null(job$mmrm)) glmmTMB(as.formula(job$formula), data, dispformula = ~ 0, REML = TRUE) else glmmTMB(as.formula(job$formula), data, dispformula = ~ 0 + response, REML = FALSE),
+  nlme = if (!is.null(job$ar1)) lme(as.formula(job$fixed), data, as.formula(job$random),
+                                    corAR1(form = as.formula(job$ar1)), method = "ML") else lme(as.formula(job$fixed), data, method = "ML",
              random = setNames(list(pdLogChol(as.formula(job$random))), job$group),
              weights = varIdent(form = ~ 1 | response),
              control = lmeControl(maxIter = 500, msMaxIter = 500, msMaxEval = 2000, returnObject = TRUE)))

@@ -9,6 +9,11 @@ factor, group
     A grouping factor, and one of its levels. *Level* is kept for the labels of other columns.
 subgroup
     The rows that share their group in every factor. With nested factors, an innermost group.
+series
+    Rows whose residuals may correlate over time or space. It lies within one subgroup. With no
+    random term, the layout has one factor with no effects, whose groups are the series or the rows.
+form
+    A structure for the correlation within a series, such as `ar1`.
 stratum
     The rows that share a residual σ for each response.
 pattern
@@ -33,18 +38,20 @@ linear and Cholesky coordinates
     Steps from a `Point`: added to the random covariance, or to its Cholesky factor.
 """
 
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 # Arrays are JAX's inside a program, and NumPy's on the way in and out.
-Array = jax.Array | np.ndarray
+Array: TypeAlias = jax.Array | np.ndarray
 
 # Below this share of its length, what is left of a response is rounding error.
 EXACT_FIT = 1e-13
@@ -64,6 +71,55 @@ def namespace(*trees: Any) -> ModuleType:
 
 
 @dataclass(frozen=True)
+class Form:
+    """A structure for the correlation within a series. likelihood/residual/forms.py lists them."""
+
+    name: str
+    # "visits" are labels, "order" needs them in order, "lags" are whole numbers, "line" is one real
+    # column, and "space" several.
+    time: Literal["visits", "order", "lags", "line", "space"] = field(compare=False)
+    # From (..., k) parameters: given a size, the matrix over the visits; or else, given distances
+    # and the longest series' length, the correlation at each.
+    correlation: Callable[..., Array] = field(compare=False, repr=False)
+    # For a form over visits: each parameter's pair of visits, and whether another pair tells of it.
+    pairs: Callable[[int], list[tuple[int, int]]] | None = field(
+        default=None, compare=False, repr=False
+    )
+    informs: Callable[..., Array] | None = field(default=None, compare=False, repr=False)
+    # For the others: the parameter that gives a correlation at a distance, and its reported value.
+    start: Callable[..., Array] | None = field(default=None, compare=False, repr=False)
+    range: Callable[[Array], Array] | None = field(default=None, compare=False, repr=False)
+    by_visit: bool = field(default=False, compare=False)  # a σ for each visit
+    markov: bool = field(default=False, compare=False)  # along a line, correlations multiply
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _form_named, (self.name,)
+
+    def __post_init__(self) -> None:
+        _forms[self.name] = self
+
+
+# Functions defined in place do not pickle, so a form travels by its name.
+_forms: dict[str, Form] = {}
+
+
+def _form_named(name: str) -> Form:
+    return _forms[name]
+
+
+class Serial(NamedTuple):
+    """How residuals correlate within a series."""
+
+    form: Form
+    visits: int  # for a form over visits, or `cs`; else 0
+    levels: int  # of `by`
+    nugget: bool
+    # Each response has its own correlations; or all share them; or `us` spans the responses too.
+    joint: Literal["apart", "shared", "whole"]
+    chained: bool  # computed row by row, and not with each series' matrix
+
+
+@dataclass(frozen=True)
 class Structure:
     """Everything that shapes a compiled program, apart from the arrays' sizes."""
 
@@ -78,6 +134,8 @@ class Structure:
     crossed: bool = False
     approximate: bool = False  # crossed and large: step with average information
     widened: bool = False  # some fixed columns are padding, with a zero in `fixed_transform`
+    serial: Serial | None = None
+    variance_terms: int = 0  # columns that each log σ is linear in
 
     @property
     def random_size(self) -> int:
@@ -90,7 +148,8 @@ class Structure:
     @property
     def largest_block(self) -> int:
         """The most effects, or residuals, whose covariances are estimated together."""
-        return max([self.responses, *(stop - start for start, stop in self.blocks)])
+        visits = self.serial.visits if self.serial and self.serial.form.pairs else 1
+        return max([self.responses * visits, *(stop - start for start, stop in self.blocks)])
 
     @cached_property
     def without_fixed(self) -> "Structure":
@@ -115,14 +174,33 @@ class Structure:
             for row in range(start, stop)
             for column in range(start, row + 1)
         ]
-        rows, columns = np.array(pairs).T
+        rows, columns = np.array(pairs, dtype=int).reshape(-1, 2).T
         return rows, columns
 
-    @property
+    @cached_property
+    def residual_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The parts of the residual parameters, in order."""
+        count, serial = self.responses, self.serial
+        across = self.correlated * count * (count - 1) // 2
+        shapes = {"log_sigma": (count,), "ratios": (count, self.strata - 1), "across": (1, across)}
+        if serial:
+            whole, pairs = serial.joint == "whole", serial.form.pairs
+            size = (
+                len(pairs(serial.visits * (count if whole else 1))) if pairs else 1 + serial.nugget
+            )
+            shapes["across"] = serial.levels, 0 if whole else across
+            shapes["serial"] = serial.levels, count if serial.joint == "apart" else 1, size
+        return shapes | {"variance": (count, self.variance_terms)}
+
+    @cached_property
     def relative_size(self) -> int:
         """Residual parameters beyond one σ per response."""
-        count = self.responses
-        return count * (self.strata - 1) + self.correlated * count * (count - 1) // 2
+        return sum(map(math.prod, self.residual_shapes.values())) - self.responses
+
+    @property
+    def detailed(self) -> bool:
+        """Whether the residuals' covariance needs the rows, so that sums of them will not do."""
+        return bool(self.serial or self.variance_terms)
 
     @property
     def size(self) -> int:
@@ -158,6 +236,36 @@ class Layout(NamedTuple):
         return self.bin_subgroup[self.row_bin]
 
 
+class Facts(NamedTuple):
+    """What each row's residual depends on."""
+
+    stratum: np.ndarray  # (n,)
+    variance: np.ndarray  # (n, r) the whitened columns of log σ
+    series: np.ndarray  # (n,)
+    time: np.ndarray  # (n, coordinates); for a form over visits, the visit's place
+    level: np.ndarray  # (n,) of `by`
+
+    def take(self, rows: np.ndarray | slice) -> "Facts":
+        return Facts(*(each[rows] for each in self))
+
+
+class Slots(NamedTuple):
+    """Series side by side. The B series of one template share their m × m covariance."""
+
+    row: np.ndarray  # (templates, B, m)
+    filled: np.ndarray  # the same; false for padding
+    example: np.ndarray  # (templates, m): a row that has each slot's facts
+    level: np.ndarray  # (templates,)
+
+
+class Detail(NamedTuple):
+    facts: Facts
+    order: np.ndarray  # (n,) the rows by series, and then by time
+    slots: Slots | None  # for a serial form that is not chained
+    gap: np.float64  # the usual distance from a row to its nearest neighbour
+    variance_transform: np.ndarray  # (r + 1, r): from whitened coefficients to [intercept, user's]
+
+
 class Rows(NamedTuple):
     """The data of one model."""
 
@@ -169,6 +277,7 @@ class Rows(NamedTuple):
     fixed_transform: np.ndarray  # (p, p), triangular
     layout: Layout
     restricted: np.float64  # 1 under REML, and else 0
+    detail: Detail | None = None
 
     @property
     def weight_scale(self) -> np.ndarray:

@@ -54,17 +54,17 @@ def log_determinant(matrix: Array, factorization: Factorization) -> Array:
 
 @log_determinant.defjvp
 def _log_determinant_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return log_determinant(*primals), (_inverse_transposed(*primals) * tangents[0]).sum()
+    return log_determinant(*primals), (inverse_transposed(*primals) * tangents[0]).sum()
 
 
 @jax.custom_jvp
-def _inverse_transposed(matrix: Array, factorization: Factorization) -> Array:
+def inverse_transposed(matrix: Array, factorization: Factorization) -> Array:
     return middle_inverse(factorization) * factorization.scale[:, None] / factorization.scale
 
 
-@_inverse_transposed.defjvp
-def _inverse_transposed_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    inverse = _inverse_transposed(*primals)
+@inverse_transposed.defjvp
+def inverse_transposed_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse = inverse_transposed(*primals)
     return inverse, -inverse @ tangents[0].T @ inverse
 
 

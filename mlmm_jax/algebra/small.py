@@ -32,7 +32,7 @@ def transposed(stack: Array) -> Array:
 def left_multiply(matrix: Array, stack: Array) -> Array:
     """`matrix @ each`, for one matrix shared by all groups."""
     size = matrix.shape[1]
-    if size > UNROLLED:
+    if not 0 < size <= UNROLLED:
         return jnp.einsum("rk,ckn->crn", matrix, stack)
     weights = lax.split(lax.expand_dims(matrix, (0,)), (1,) * size, axis=2)
     terms = map(jnp.multiply, weights, lax.split(stack, (1,) * size, axis=1))
@@ -42,7 +42,7 @@ def left_multiply(matrix: Array, stack: Array) -> Array:
 def multiply(left: Array, right: Array) -> Array:
     """`left @ right` for each group."""
     size = len(left)
-    if size > UNROLLED:
+    if not 0 < size <= UNROLLED:
         return (right[:, :, None] * left).sum(1)
     terms = (right[:, at, None] * left[at] for at in range(size))
     return sum(terms, next(terms))
@@ -84,6 +84,8 @@ def sum_rows(values: Array, group: Array | np.ndarray, count: int) -> Array:
 def add_rows(sums: Array, values: Array, group: Array | np.ndarray) -> Array:
     """Add each row of `values` to its group's row of `sums`."""
     width = math.prod(values.shape[1:])
+    if not width:
+        return sums
     if width > _SCATTERED:
         part = next(each for each in range(_SCATTERED, 0, -1) if width % each == 0)
         places = group[:, None] * (width // part) + np.arange(width // part, dtype=np.int32)
@@ -119,6 +121,20 @@ def solve(system: Array, right: Array) -> tuple[Array, Array]:
 
     both, pivots = lax.scan(eliminate, jnp.concatenate([system, right]), np.arange(size))
     return both[size:], jnp.log(pivots).sum((0, 1, 2))
+
+
+def invert(stack: Array) -> tuple[Array, Array]:
+    """Each group's inverse and log determinant, for positive definite matrices: `sweep` for all."""
+
+    def step(stack: Array, at: Array) -> tuple[Array, Array]:
+        here = np.arange(len(stack))[:, None] == at
+        row = lax.dynamic_index_in_dim(stack, at, 0, False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, at, 0, False, allow_negative_indices=False)
+        row = jnp.where(here, -1.0, row)
+        return jnp.where(here[:, None] | here, 0.0, stack) - row[:, None] * (row / pivot), pivot
+
+    swept, pivots = lax.scan(step, stack, np.arange(len(stack)))
+    return -swept, jnp.log(pivots).sum(0)
 
 
 def _solve_written_out(system: Array, right: Array) -> tuple[Array, Array]:

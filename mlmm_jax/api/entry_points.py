@@ -11,13 +11,12 @@ from mlmm_jax._errors import ModelError, listing, muted, warn
 from mlmm_jax.api.fit import Fit
 from mlmm_jax.api.many import Fits, Part
 from mlmm_jax.api.model import Model
-from mlmm_jax.design.build import build_design
-from mlmm_jax.design.identify import check_identified
 from mlmm_jax.design.options import Options, check_options
-from mlmm_jax.design.statement import needs_of
+from mlmm_jax.design.statement import Statement, needs_of
 from mlmm_jax.formula.terms import parse_formulas
 from mlmm_jax.optimize.batch import fit_batch
 from mlmm_jax.results import fitting, labels
+from mlmm_jax.results.preparing import prepare
 from mlmm_jax.storage import archive
 
 
@@ -30,6 +29,8 @@ def fit(
     residual: str = "independent",
     residual_by: str | None = None,
     weights: Any = None,
+    repeated: str | None = None,
+    log_sigma: str | None = None,
     optimizer: str = "newton",
     start: Any = None,
     starts: int = 1,
@@ -40,7 +41,7 @@ def fit(
 
     Parameters
     ----------
-    formulas, data, reml, random, residual, residual_by, weights
+    formulas, data, reml, random, residual, residual_by, weights, repeated, log_sigma
         See `Model`.
     optimizer, start, starts, max_iterations, seed
         See `Model.fit`.
@@ -60,6 +61,8 @@ def fit(
         residual=residual,
         residual_by=residual_by,
         weights=weights,
+        repeated=repeated,
+        log_sigma=log_sigma,
     )
     return model.fit(
         optimizer=optimizer, start=start, starts=starts, max_iterations=max_iterations, seed=seed
@@ -173,6 +176,6 @@ def load(path: str | os.PathLike[str]) -> Fit:
     with archive.reading(path) as content, muted():
         formulas = parse_formulas(content.formulas, list(content.table.columns))
         options = check_options(formulas, Options(**content.options))
-        design = check_identified(build_design(formulas, content.table, options))
+        design = prepare(Statement(formulas, content.table, options))
         design, optimum = archive.restore(design, content)
         return Fit(Model._of(design), optimum, content.optimizer, content.starts)

@@ -19,6 +19,7 @@ from mlmm_jax.optimize import status
 from mlmm_jax.optimize.solve import Optimum
 from mlmm_jax.report.summary import Summary, summarize
 from mlmm_jax.results import (
+    correlated,
     fitting,
     fixed,
     influence,
@@ -86,7 +87,7 @@ class Fit(Generic[ModelType]):
         self.singular = bool(optimum.singular)
         self.iterations = int(optimum.iterations)
         self.nobs = sum(len(response.rows) for response in design.responses)
-        self._parameters = design.structure.size + design.structure.fixed_size
+        self._parameters = design.parameter_count
         self.loglik = -self.deviance / 2
         self.aic = self.deviance + 2 * self._parameters
         self.bic = self.deviance + float(np.log(self.nobs)) * self._parameters
@@ -159,6 +160,8 @@ class Fit(Generic[ModelType]):
     def sigma(self) -> pd.Series:
         """The residual standard deviations, by response or by (response, level)."""
         values = self._solution.optimum.covariances.sigma.flatten()
+        if self._design.unseen:
+            values[self._design.unseen[0].ravel()] = np.nan
         return pd.Series(values, labels.sigma_index(self._design), name="sigma")
 
     @property
@@ -166,6 +169,18 @@ class Fit(Generic[ModelType]):
         """The correlation among one row's residuals."""
         matrix = self._solution.optimum.covariances.residual_correlation
         return pd.DataFrame(matrix.copy(), self._design.names, self._design.names)
+
+    def residual_covariance(self, series: Any = None) -> pd.DataFrame:
+        """The residuals' covariance within one series, labelled (response, time).
+
+        Parameters
+        ----------
+        series
+            A series' label, for its observed values with their weights; or a level of `by`. By
+            default, a complete series of weight 1: every visit, or else the longest series.
+            Without `repeated`, this is the covariance within one row.
+        """
+        return correlated.covariance(self._design, self._solution, series)
 
     @property
     def random_covariance(self) -> dict[str, pd.DataFrame]:
@@ -219,12 +234,16 @@ class Fit(Generic[ModelType]):
         kind
             "conditional" subtracts the fitted values, and "marginal" only their fixed part.
             "pearson" divides the conditional ones by each row's residual standard deviation.
+            "normalized" also decorrelates them, in the order of time and then of the responses.
         """
-        check_choice("kind", kind, ("conditional", "marginal", "pearson"))
+        check_choice("kind", kind, ("conditional", "marginal", "pearson", "normalized"))
         design, modes = self._design, None if kind == "marginal" else self._solution.modes
         left = design.rows.y - random.fitted(design, self._solution, modes)
+        marginal, left = self._solution.marginal, left[: len(design.position)]
         if kind == "pearson":
-            left /= random.residual_deviations(design, self._solution)
+            left /= marginal.noise.deviations * marginal.sigma
+        elif kind == "normalized":
+            left = marginal.noise.normalize((left / marginal.sigma)[..., None])[..., 0]
         return random.by_row(design, left)
 
     def predict(
@@ -243,7 +262,8 @@ class Fit(Generic[ModelType]):
             A frame or a file's path. A row that lacks a covariate gets NaN for that response.
         random
             Whose random effects to use: all factors', none, or those listed. A group that the fit
-            never saw gets the population prediction, with a `DataWarning`.
+            never saw gets the population prediction, with a `DataWarning`. With `repeated`, True
+            also conditions on the observed residuals of each row's series.
         history
             Further measurements, on any of the responses, to condition on without refitting.
         interval

@@ -14,6 +14,7 @@ from mlmm_jax.api.fit import Fit, ModelType
 from mlmm_jax.arrays import Array
 from mlmm_jax.design import arguments
 from mlmm_jax.design.parts import Design
+from mlmm_jax.design.unseen import further
 from mlmm_jax.inference.vector import to_params
 from mlmm_jax.likelihood.scales import scales_of
 from mlmm_jax.optimize import status
@@ -95,6 +96,9 @@ class Fits(Generic[ModelType]):
         )
         self.residual_correlation = self._estimates(
             lambda part: part.optima.covariances.residual_correlation, lambda design: design.names
+        )
+        self.residual_parameters = self._estimates(
+            lambda part: part.optima.covariances.further, lambda design: list(further(design))
         )
         factors = parts[0].design.factors
         self.random_covariance = {x.name: self._covariance(at) for at, x in enumerate(factors)}

@@ -13,8 +13,6 @@ from mlmm_jax.api.many import Fits, fits_on_one_design
 from mlmm_jax.arrays import is_traced
 from mlmm_jax.data.read import frame_for
 from mlmm_jax.design import arguments
-from mlmm_jax.design.build import build_design
-from mlmm_jax.design.identify import check_identified
 from mlmm_jax.design.options import Options
 from mlmm_jax.design.parts import Design
 from mlmm_jax.design.statement import state
@@ -24,6 +22,7 @@ from mlmm_jax.inference.estimate import Estimate
 from mlmm_jax.inference.vector import to_params, to_point
 from mlmm_jax.likelihood.scales import scales_of
 from mlmm_jax.results import fitting, labels, prediction, resampling, vectors
+from mlmm_jax.results.preparing import prepare
 from mlmm_jax.runtime.programs import Result, program
 from mlmm_jax.runtime.settings import has_64_bits
 
@@ -59,6 +58,11 @@ class Model:
     weights
         Precision weights: a column's name or an array, or a dict of them by response. The residual
         variance is σ²/w, and a zero weight leaves the row out.
+    repeated
+        How residuals correlate within a series, such as "us(visit | id)" or "car1(day | id)".
+        docs/repeated.md lists the structures.
+    log_sigma
+        Terms that each response's log σ is linear in, such as "log(dose) + sex".
 
     Raises
     ------
@@ -87,9 +91,11 @@ class Model:
         residual: str = "independent",
         residual_by: str | None = None,
         weights: Any = None,
+        repeated: str | None = None,
+        log_sigma: str | None = None,
     ) -> None:
-        stated = state(formulas, data, Options(reml, random, residual, residual_by, weights))
-        self._design = check_identified(build_design(*stated))
+        options = Options(reml, random, residual, residual_by, weights, repeated, log_sigma)
+        self._design = prepare(state(formulas, data, options))
 
     @classmethod
     def _of(cls, design: Design) -> Self:
@@ -146,7 +152,13 @@ class Model:
             point = fitting.moment_start(design)
         return to_params(design.structure, scales_of(design.rows), point)
 
-    def pack(self, random_covariance: Any, sigma: Any, residual_correlation: Any = None) -> Any:
+    def pack(
+        self,
+        random_covariance: Any,
+        sigma: Any,
+        residual_correlation: Any = None,
+        residual_parameters: Any = None,
+    ) -> np.ndarray:
         """The parameter vector of given covariances, in the user's units.
 
         Parameters
@@ -156,12 +168,17 @@ class Model:
         sigma
             The residual standard deviations, in the order of `Fit.sigma`.
         residual_correlation
-            A (d, d) matrix; by default the identity.
+            A (d, d) matrix; by default the identity. With `repeated` it is not read.
+        residual_parameters
+            With `repeated` or `log_sigma`, the rows that they add to `Fit.variance_components`
+            after the σs.
         """
-        return vectors.pack(self._design, random_covariance, sigma, residual_correlation)
+        return vectors.pack(
+            self._design, random_covariance, sigma, residual_correlation, residual_parameters
+        )
 
-    def unpack(self, params: Any) -> vectors.Unpacked:
-        """The named tuple (random_covariance, sigma, residual_correlation) of a vector. Pure."""
+    def unpack(self, params: Any) -> vectors.Unpacked | vectors.UnpackedWithResiduals:
+        """The arguments of `pack`, as a named tuple; the last only where the model has it. Pure."""
         return _as_pure_result(
             vectors.unpack(self._design, arguments.params_of(self._design, params))
         )
@@ -190,12 +207,12 @@ class Model:
             A multiplier for each outermost group's share of the likelihood, in sorted label order.
         """
         design = self._design
-        rows = arguments.rows_with(design, y, weights)
+        structure, rows = arguments.rows_with(design, y, weights)
         by_group = arguments.group_weights_of(design, group_weights)
         params = arguments.as_array(
             params, "params", {"one for each of param_names": (design.structure.size,)}
         )
-        return _as_pure_result(vector.deviance(design.structure, rows, by_group, params))
+        return _as_pure_result(vector.deviance(structure, rows, by_group, params))
 
     def estimate(self, y: Any = None, weights: Any = None, group_weights: Any = None) -> Estimate:
         """The whole fit as a pure function of the data; the arguments are those of `deviance`.
@@ -205,10 +222,10 @@ class Model:
         read `converged`.
         """
         design = self._design
-        rows = arguments.rows_with(design, y, weights)
+        structure, rows = arguments.rows_with(design, y, weights)
         by_group = arguments.group_weights_of(design, group_weights)
         start = fitting.start_for(design, "newton", None, None)
-        found = _estimate(design.structure, labels.naming(design), rows, by_group, start)
+        found = _estimate(structure, labels.naming(design), rows, by_group, start)
         return _as_pure_result(inference.named(found, [x.name for x in design.factors]))
 
     def fit(

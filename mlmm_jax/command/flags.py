@@ -34,6 +34,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--residual", choices=RESIDUAL, default=Options().residual)
     add("--residual-by", metavar="COLUMN", help="a residual variance for each of its levels")
     add("--weights", action="append", metavar="[RESPONSE=]COLUMN", help="precision weights")
+    add("--repeated", metavar="STRUCTURE", help="the residuals' correlation: 'us(visit | id)'")
+    add("--log-sigma", metavar="TERMS", help="terms that log σ is linear in")
     add("--optimizer", choices=list(MAX_ITERATIONS), default="newton")
     add("--starts", type=int, default=1, help="keep the best of this many starts")
     add("--seed", type=int, default=0, help="for the random starts")

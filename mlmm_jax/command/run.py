@@ -91,7 +91,15 @@ def _fit(given: argparse.Namespace) -> int:
             raise ModelError(f"Cannot draw {given.plot!r}: end its name in .png, .pdf or .svg.")
     formulas = parse_formulas(given.formula)
     weights = _weights(given.weights, [formula.name for formula in formulas])
-    options = Options(not given.ml, given.random, given.residual, given.residual_by, weights)
+    options = Options(
+        not given.ml,
+        given.random,
+        given.residual,
+        given.residual_by,
+        weights,
+        given.repeated,
+        given.log_sigma,
+    )
     fit = mlmm.fit(
         given.formula,
         _read(given.file, given, needs_of(given.formula, options)),

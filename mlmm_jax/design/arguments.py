@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import ModelError, check_count, warn
-from mlmm_jax.arrays import Array, Rows, is_jax, is_traced, namespace
-from mlmm_jax.design.build import with_a_pattern_per_row
-from mlmm_jax.design.parts import Design, RandomFactor
+from mlmm_jax.arrays import Array, Rows, Structure, is_jax, is_traced, namespace
+from mlmm_jax.design.build import for_any_gaps
+from mlmm_jax.design.parts import Design
 
 
 def _warn_if_rounded(value: Array, name: str) -> None:
@@ -80,12 +80,12 @@ def _weights(value: Any, name: str, shapes: dict[str, tuple[int, ...]], used: An
     return weights
 
 
-def rows_with(design: Design, y: Any, weights: Any) -> Rows:
-    """The model's rows, with other responses or weights."""
+def rows_with(design: Design, y: Any, weights: Any) -> tuple[Structure, Rows]:
+    """The model's structure and rows, with other responses or weights."""
+    if design.structure.correlated and np.ndim(weights) == 2:
+        design = for_any_gaps(design)
     rows, shape = design.rows, (len(design.table), len(design.names))
     if weights is not None:
-        if design.structure.correlated and np.ndim(weights) == 2:
-            rows = with_a_pattern_per_row(design)
         used = ~np.isnan(design.spread(rows.weights))
         checked = _weights(weights, "weights", {"(rows,)": shape[:1], "(rows, d)": shape}, used)
         rows = rows._replace(weights=design.gather(checked) * (rows.weights > 0))
@@ -99,26 +99,32 @@ def rows_with(design: Design, y: Any, weights: Any) -> Rows:
                 "y is masked where the model uses it. Leave those out with weights of 0."
             )
         rows = rows._replace(y=values)
-    return rows
+    return design.structure, rows
 
 
-def outermost(design: Design, purpose: str) -> RandomFactor:
-    """The factor whose groups are independent of each other."""
+def outermost(design: Design, purpose: str) -> pd.Index:
+    """The groups that are independent of each other: a factor's, or else the series or the rows."""
     if design.structure.crossed:
         names = " and ".join(repr(factor.name) for factor in design.factors)
         raise ModelError(
             f"{purpose} needs independent outermost groups, and a crossed model has none: {names} "
             "do not nest. Weight rows instead, with weights= or sensitivity(wrt='weights')."
         )
-    return design.eliminated[-1]
+    timeline = design.noise.timeline
+    if design.factors:
+        return design.eliminated[-1].grouping.labels()
+    if timeline is None:
+        return design.table.index[design.position]
+    if timeline.grouping is None:
+        raise ModelError(f"{purpose} needs independent groups, and this model is a single series.")
+    return timeline.grouping.labels()
 
 
 def group_weights_of(design: Design, value: Any) -> Any:
     """Weights for the padded outermost groups, or None."""
     if value is None:
         return None
-    factor = outermost(design, "group_weights")
-    count = len(factor.grouping)
-    weights = _weights(value, "group_weights", {f"one for each {factor.name}": (count,)})
+    count = len(groups := outermost(design, "group_weights"))
+    weights = _weights(value, "group_weights", {f"one for each {groups.name or 'row'}": (count,)})
     rest = np.ones(len(design.rows.layout.present[-1]) - count)
     return namespace(weights).concatenate([weights, rest])

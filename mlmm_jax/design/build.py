@@ -1,16 +1,16 @@
 """Assemble the responses and factors of a model into the arrays that the likelihood reads."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from mlmm_jax import _limits
-from mlmm_jax._errors import ModelError, listing
-from mlmm_jax.arrays import Rows, Structure
-from mlmm_jax.data import text
+from mlmm_jax.arrays import Form, Rows, Structure
 from mlmm_jax.data.table import Table, select
-from mlmm_jax.design import layout, padding, whiten
+from mlmm_jax.design import detail, layout, padding, whiten
 from mlmm_jax.design.factors import Draft, draft_factors, place, whiten_random
+from mlmm_jax.design.noise import learn_noise
 from mlmm_jax.design.options import Options
 from mlmm_jax.design.parts import Design, RandomFactor
 from mlmm_jax.design.response import Response, learn_response, used_rows
@@ -27,10 +27,12 @@ def missing_pattern(weights: np.ndarray) -> np.ndarray:
     return (weights > 0) @ (1 << np.arange(weights.shape[1]))
 
 
-def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) -> Design:
+def build_design(
+    formulas: tuple[Formula, ...], table: Table, options: Options, forms: Mapping[str, Form]
+) -> Design:
     """Check the data against the formulas and reduce both to arrays."""
     learned = [
-        learn_response(formula, table, options.weights_of(formula.name), options.residual_by)
+        learn_response(formula, table, options.weights_of(formula.name), options.residual_columns)
         for formula in formulas
     ]
     responses = [response for response, *_ in learned]
@@ -42,6 +44,14 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
     _limits.check(sum(sizes), _limits.RANDOM_EFFECTS, "random effects per row", "Use fewer terms.")
     codes = [select(draft.codes, position) for draft in drafts]
     counts = [len(draft.grouping) for draft in drafts]
+    noise, facts = learn_noise(options, forms, table, responses, position)
+    names, in_table = [x.grouping.name for x in drafts], [x.grouping.in_table for x in drafts]
+    if not drafts:
+        # The series, or else the rows, are the groups of a factor with no effects.
+        grouping = noise.timeline and noise.timeline.grouping
+        codes = [facts.series if noise.timeline else np.arange(len(position))]
+        counts, sizes, names = [int(codes[0].max()) + 1], [0], ["series"]
+        in_table = [grouping.in_table if grouping else 1 if noise.timeline else len(table)]
     order, codes, crossed = layout.elimination_order(codes, counts, sizes)
     starts = np.cumsum([0, *(sizes[at] for at in order)])
     placed = [
@@ -52,7 +62,6 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
     owner = np.zeros(sum(sizes), dtype=int)
     for term in (term for factor in factors for term in factor.terms):
         owner[term.places] = term.response
-    strata, stratum = _strata(table, options.residual_by, responses, position)
     dense = sum(counts[at] * sizes[at] for at in order[1:])
     large = dense > _EXACT_DENSE_EFFECTS or len(position) > _EXACT_ROWS
     structure = Structure(
@@ -61,29 +70,37 @@ def build_design(formulas: tuple[Formula, ...], table: Table, options: Options) 
         fixed_owner=tuple(fixed_owner),
         factor_sizes=tuple(sizes[at] for at in order),
         blocks=tuple(block for _, blocks in placed for block in blocks),
-        strata=1 if strata is None else len(strata),
+        strata=max(len(noise.stratum_names), 1),
         correlated=options.residual == "correlated" and len(responses) > 1,
         reml=options.reml,
         crossed=crossed,
         approximate=crossed and large,
+        variance_terms=len(noise.variance_names),
     )
 
     room = [padding.room_for(len(position), len(table))]
-    room += [padding.room_for(counts[at], drafts[at].grouping.in_table) for at in order]
+    room += [padding.room_for(counts[at], in_table[at]) for at in order]
     arrays = _fill(structure, table, position, room[0], learned, drafts, factors)
     weights = arrays[3]
-    pattern = missing_pattern(weights[: len(position)]) if structure.correlated else position
-    indexed = layout.lay_out(
-        structure,
-        codes,
-        [counts[at] for at in order],
-        [factors[at].name for at in order],
-        select(stratum, position),
-        pattern,
-        room,
+    observed = (
+        weights[: len(position)] > 0 if structure.correlated or noise.timeline else weights[:0]
     )
+    if noise.timeline:
+        serial = detail.serial_of(noise.timeline, facts, structure.correlated, observed)
+        structure = replace(structure, serial=serial)
+    pattern = missing_pattern(observed) if structure.correlated else position
+    counts, names = [counts[at] for at in order], [names[at] for at in order]
+    indexed = layout.lay_out(structure, codes, counts, names, facts.stratum, pattern, room)
     rows = Rows(*arrays, indexed, np.float64(options.reml))
-    return Design(table, options, responses, factors, strata, stratum, position, structure, rows)
+    if structure.detailed:
+        in_order = detail.in_order(facts)
+        if noise.timeline:
+            groups = dict(zip(names, codes, strict=True))
+            detail.check_series(
+                noise.timeline, facts, in_order, np.ones(len(position), bool), groups
+            )
+        rows = rows._replace(detail=detail.arrange(structure, noise, facts, in_order, len(weights)))
+    return Design(table, options, responses, factors, noise, facts, position, structure, rows)
 
 
 def _fill(
@@ -121,20 +138,27 @@ def _fill(
     return columns, y, offset, weights, random_transform, fixed_transform
 
 
-def with_a_pattern_per_row(design: Design) -> Rows:
-    """Rows whose missing patterns may change, as they do when one response's weight is zero."""
-    factors, position = design.eliminated, design.position
-    subgroup = design.rows.layout.row_subgroup[: len(position)]
+def for_any_gaps(design: Design) -> Design:
+    """A design whose missing patterns may change, as they do when one response's weight is zero."""
+    structure, rows, count = design.structure, design.rows, len(design.position)
+    if rows.detail:
+        structure = detail.for_any_gaps(structure)
+        arranged = detail.arrange(
+            structure, design.noise, design.facts, rows.detail.order[:count], len(rows.y)
+        )
+        return replace(design, structure=structure, rows=rows._replace(detail=arranged))
+    if not structure.correlated:
+        return design
     indexed = layout.lay_out(
-        design.structure,
-        [each[subgroup] for each in design.rows.layout.membership],
-        [len(factor.grouping) for factor in factors],
-        [factor.name for factor in factors],
-        design.stratum[position],
-        position,
-        [len(design.rows.y), *map(len, design.rows.layout.present)],
+        structure,
+        [each[rows.layout.row_subgroup[:count]] for each in rows.layout.membership],
+        [int(each.sum()) for each in rows.layout.present],
+        [factor.name for factor in design.eliminated] or ["row"],
+        design.facts.stratum,
+        design.position,
+        [len(rows.y), *map(len, rows.layout.present)],
     )
-    return design.rows._replace(layout=indexed)
+    return replace(design, rows=rows._replace(layout=indexed))
 
 
 def _spots(response: Response, position: np.ndarray) -> np.ndarray | slice:
@@ -143,26 +167,8 @@ def _spots(response: Response, position: np.ndarray) -> np.ndarray | slice:
     return np.searchsorted(position, response.rows)
 
 
-def _write(target: np.ndarray, spots: Any, transform: np.ndarray, blocks: list[np.ndarray]) -> None:
+def _write(
+    target: np.ndarray, spots: np.ndarray | slice, transform: np.ndarray, blocks: list[np.ndarray]
+) -> None:
     for own, piece in whiten.pieces(blocks):
         target[:, own if isinstance(spots, slice) else spots[own]] = transform.T @ piece
-
-
-def _strata(
-    table: Table, name: str | None, responses: list[Response], position: np.ndarray
-) -> tuple[np.ndarray | None, np.ndarray]:
-    stratum = np.zeros(len(table), dtype=int)
-    if name is None:
-        return None, stratum
-    stratum[position], levels = table.columns[name].take(position).coded()
-    way_out = f"Give residual_by a column with fewer levels than {name!r}."
-    _limits.check(len(levels) * len(responses), _limits.RESIDUAL_SIGMAS, "residual σs", way_out)
-    text.warn_of_twins(name, levels)
-    for response in responses:
-        empty = np.bincount(stratum[response.rows], minlength=len(levels)) == 0
-        if empty.any():
-            raise ModelError(
-                f"Response {response.name!r} has no rows where {name!r} is "
-                f"{listing(levels[empty])}, so it can have no σ there. Merge or drop that level."
-            )
-    return levels, stratum

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlmm_jax._errors import ModelError, listing, warn
-from mlmm_jax.arrays import Rows, Structure
-from mlmm_jax.data.table import Table, match_levels
-from mlmm_jax.design import layout, padding
+from mlmm_jax._errors import listing, warn
+from mlmm_jax.arrays import Facts, Rows, Structure
+from mlmm_jax.data.table import Table
+from mlmm_jax.design import detail, layout
 from mlmm_jax.design.build import missing_pattern
-from mlmm_jax.design.groups import ABSENT
+from mlmm_jax.design.groups import ABSENT, combine
 from mlmm_jax.design.parts import Design
 from mlmm_jax.design.response import read_weights, usable_rows
 from mlmm_jax.formula.terms import columns_of
@@ -28,10 +28,10 @@ class Observed(NamedTuple):
     encoded: Encoded
     y: np.ndarray
     weights: np.ndarray
-    stratum: np.ndarray
+    facts: Facts
 
 
-# For each factor, the groups that the fit never saw, with the numbers given to them.
+# For each factor, and last for the series: the groups that the fit never saw, and their numbers.
 NewGroups = list[dict[tuple[Any, ...], int]]
 
 
@@ -71,23 +71,34 @@ def encode(
     return Encoded(columns, offset, codes)
 
 
-def residual_terms(design: Design, table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """The (n, d) weights and the (n,) residual levels. A weight is NaN where either is missing."""
+def blank_facts(design: Design, count: int) -> Facts:
+    """Rows that are each alone in a series."""
+    blank = Facts(*(np.zeros((count, *each.shape[1:]), each.dtype) for each in design.facts))
+    return blank._replace(series=np.full(count, ABSENT))
+
+
+def residual_terms(design: Design, table: Table, new: NewGroups) -> tuple[np.ndarray, Facts]:
+    """The (n, d) weights, and the facts. A weight is NaN where it or a fact is missing."""
     weights = np.ones((len(table), len(design.responses)))
     for at, response in enumerate(design.responses):
         if response.weights in table.columns:
             weights[:, at] = read_weights(table, str(response.weights))
-    stratum, name = np.zeros(len(table), dtype=int), design.options.residual_by
-    if name is not None and design.strata is not None:
-        codes, levels = table.columns[name].coded()
-        places = match_levels(design.strata, levels)
-        if (places < 0).any():
-            raise ModelError(
-                f"Column {name!r} has the level {listing(levels[places < 0])}, for which the fit "
-                f"has no σ. Use {listing(design.strata, 8)}."
-            )
-        stratum, weights[codes < 0] = np.append(places, 0)[codes], np.nan
-    return weights, stratum
+    timeline, facts = design.noise.timeline, blank_facts(design, len(table))
+    labels = columns_of([timeline.repeated.series]) if timeline else []
+    needed = [*design.options.residual_columns, *design.options.time_columns]
+    rows = table.rows_where(
+        table.complete(x for x in needed if x not in labels or needed.count(x) > 1)
+    )
+    if timeline and set(labels) <= set(table.columns):
+        facts.series[:] = timeline.grouping.locate(table, new[-1]) if timeline.grouping else 0
+    if len(rows):
+        for whole, part in zip(
+            facts, design.noise.facts(table, rows, facts.series[rows]), strict=True
+        ):
+            whole[rows] = part
+    lacking = np.setdiff1d(np.arange(len(table)), rows)
+    weights[lacking], facts.series[lacking] = np.nan, ABSENT
+    return weights, facts
 
 
 def observe(design: Design, table: Table, new: NewGroups) -> Observed:
@@ -97,7 +108,7 @@ def observe(design: Design, table: Table, new: NewGroups) -> Observed:
     for at, response in enumerate(design.responses):
         own = np.zeros(0, dtype=int)
         if set(response.formula.response.columns) <= set(table.columns):
-            by = design.options.residual_by
+            by = [*design.options.residual_columns, *design.options.time_columns]
             own, lost = usable_rows(response.formula, table, response.weights, by)
             measured = int(table.complete(response.formula.response.columns).sum())
             if (unused := measured - len(own) - lost.get("zero weight", 0)) > 0:
@@ -111,25 +122,33 @@ def observe(design: Design, table: Table, new: NewGroups) -> Observed:
         if all(name in table.columns for part in factor.grouping.term for name in part.columns)
     }
     encoded = encode(design, table, rows, located, new)
-    weights, stratum = residual_terms(design, table)
+    weights, facts = residual_terms(design, table, new)
     weights = np.where(np.isnan(encoded.offset), 0.0, weights)
-    return _without_repeats(design, Observed(encoded, y, weights, stratum))
+    return _without_repeats(design, Observed(encoded, y, weights, facts))
 
 
 def _fitted(design: Design) -> Observed:
     rows, position, count = design.rows, design.position, len(design.position)
-    codes = np.array([factor.codes[position] for factor in design.eliminated])
+    codes = np.array([factor.codes[position] for factor in design.eliminated], dtype=int).reshape(
+        -1, count
+    )
     encoded = Encoded(rows.columns[:, :count], rows.offset[:count], codes)
-    return Observed(encoded, rows.y[:count], rows.weights[:count], design.stratum[position])
+    return Observed(encoded, rows.y[:count], rows.weights[:count], design.facts)
 
 
 def _keys(
-    side: Observed, rows: np.ndarray, response: int, columns: np.ndarray, factors: list[int]
+    side: Observed,
+    rows: np.ndarray,
+    response: int,
+    columns: np.ndarray,
+    factors: list[int],
+    serial: bool,
 ) -> list[bytes]:
     """What makes each measurement the same one: its columns, its value and its groups."""
     # Adding zero turns -0.0 into 0.0, whose bytes differ.
     covariates = side.encoded.columns[columns][:, rows].round(6) + 0.0
     parts = [covariates, side.y[rows, response], side.encoded.codes[factors][:, rows]]
+    parts += [side.facts.series[rows], side.facts.time[rows].T] * serial
     return [each.tobytes() for each in np.vstack(parts).T]
 
 
@@ -142,8 +161,9 @@ def _without_repeats(design: Design, history: Observed) -> Observed:
 
         mine = np.flatnonzero(weights[:, at])
         candidates = np.isin(fitted.y[:, at], history.y[mine, at]) & (fitted.weights[:, at] > 0)
-        known = set(_keys(fitted, np.flatnonzero(candidates), at, own, ranks)) if ranks else set()
-        repeated = [key in known for key in _keys(history, mine, at, own, ranks)]
+        rest = at, own, ranks, (serial := bool(design.structure.serial))
+        known = set(_keys(fitted, np.flatnonzero(candidates), *rest)) if ranks or serial else set()
+        repeated = [key in known for key in _keys(history, mine, *rest)]
         weights[mine[np.array(repeated, dtype=bool)], at] = 0
     if repeats := np.count_nonzero(weights != history.weights):
         warn(
@@ -153,42 +173,80 @@ def _without_repeats(design: Design, history: Observed) -> Observed:
     return history._replace(weights=weights)
 
 
+def _merged(part: Observed, order: np.ndarray) -> np.ndarray:
+    """History may complete a fitted row. Move it there in place, and say which rows remain."""
+    facts, kept = part.facts, np.ones(len(part.y), dtype=bool)
+    order = order[part.weights[order].any(1)]
+    same = (np.diff(facts.series[order]) == 0) & ~np.diff(facts.time[order], axis=0).any(1)
+    for first, second in zip(order[:-1][same][::-1], order[1:][same][::-1], strict=True):
+        if not (part.weights[first] * part.weights[second]).any():
+            added = part.weights[second] > 0
+            for values in (part.y, part.weights, part.encoded.offset):
+                values[first, added] = values[second, added]
+            part.encoded.columns[:, first] += part.encoded.columns[:, second]
+            part.weights[second], kept[second] = 0, False
+    return kept
+
+
 def extend(
-    design: Design,
-    history: Observed | None,
-    targets: np.ndarray,
-    stratum: np.ndarray,
-    new: NewGroups,
+    design: Design, history: Observed | None, groups: np.ndarray, facts: Facts
 ) -> tuple[Structure, Rows]:
-    """The fitted rows, the history, and last an empty row in each target's groups and stratum."""
-    fitted = _fitted(design)
-    count = targets.shape[1]
+    """The fitted rows and history that bear on the targets, and last an empty row for each target.
+
+    The targets have these (factors, m) groups, and these facts.
+    """
+    count, timeline = groups.shape[1], design.noise.timeline
     empty = np.zeros((count, len(design.responses)))
-    blank = Encoded(np.zeros((len(fitted.encoded.columns), count)), empty, targets)
-    parts = [fitted, *filter(None, [history]), Observed(blank, empty, empty, stratum)]
-    codes = np.concatenate([part.encoded.codes for part in parts], axis=1)
-    weights = np.concatenate([part.weights for part in parts])
-    counts = [len(x.grouping) + len(added) for x, added in zip(design.eliminated, new, strict=True)]
+    blank = Observed(
+        Encoded(np.zeros((len(design.rows.columns), count)), empty, groups), empty, empty, facts
+    )
+    parts = [_fitted(design), *filter(None, [history]), blank]
+    offset, y, weights = (
+        np.nan_to_num(np.concatenate(x))
+        for x in zip(*((x.encoded.offset, x.y, x.weights) for x in parts), strict=True)
+    )
+    columns = np.hstack([part.encoded.columns for part in parts])
+    columns *= weights.T[design.structure.owner[: len(columns)]] > 0
+    codes = np.hstack([part.encoded.codes for part in parts])
+    facts = Facts(*map(np.concatenate, zip(*(part.facts for part in parts), strict=True)))
+    alone = (facts.series == ABSENT) | (timeline is None)
+    facts.series[alone] = facts.series.max() + 1 + np.arange(alone.sum())
+    target = np.arange(len(y)) >= len(y) - count
+    kept = weights.any(1) | target
+    if timeline and history:
+        kept &= _merged(
+            Observed(Encoded(columns, offset, codes), y, weights, facts), detail.in_order(facts)
+        )
+
+    own = list(codes) or [facts.series]
+    counts = [max(int(each.max()) + 1, 1) for each in own]
     # New rows can cross factors that were nested, as when a pupil changes school.
-    nested = None if design.structure.crossed else layout.nest(list(codes), counts)
+    nested = None if design.structure.crossed else layout.nest(own, counts)
     structure = replace(design.structure, crossed=nested is None)
-    indexed = layout.lay_out(
-        structure,
-        nested or list(codes),
-        counts,
-        [factor.name for factor in design.eliminated],
-        np.concatenate([part.stratum for part in parts]),
-        missing_pattern(weights),
-        [len(weights), *counts],
-    )
-    length = len(indexed.row_bin)
+    if nested:
+        kept &= np.isin(nested[-1], nested[-1][target])
+        own = [combine([each[kept]])[0] for each in nested]
+        counts = [int(each.max()) + 1 for each in own]
+    else:
+        own = [each[kept] for each in own]
+    facts, weights = facts.take(kept), weights[kept]
+    names = [factor.name for factor in design.eliminated] or ["series"]
+    if structure.serial:
+        structure = replace(
+            structure, serial=detail.unchained_if_ragged(structure.serial, weights > 0)
+        )
+    pattern, room = missing_pattern(weights), [len(weights), *counts]
+    indexed = layout.lay_out(structure, own, counts, names, facts.stratum, pattern, room)
     rows = design.rows._replace(
-        columns=padding.pad(np.hstack([part.encoded.columns for part in parts]), length, axis=1),
-        y=padding.pad(np.concatenate([part.y for part in parts]), length),
-        offset=padding.pad(
-            np.concatenate([np.nan_to_num(part.encoded.offset) for part in parts]), length
-        ),
-        weights=padding.pad(weights, length),
-        layout=indexed,
+        columns=columns[:, kept], y=y[kept], offset=offset[kept], weights=weights, layout=indexed
     )
-    return structure, rows
+    if not structure.detailed:
+        return structure, rows
+    order = detail.in_order(facts)
+    if timeline:
+        detail.check_series(
+            timeline, facts, order, weights.any(1), dict(zip(names, own, strict=True))
+        )
+    return structure, rows._replace(
+        detail=detail.arrange(structure, design.noise, facts, order, len(order), False)
+    )

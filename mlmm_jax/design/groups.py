@@ -94,7 +94,9 @@ def _parts(
     return parts
 
 
-def learn_groups(term: Term, table: Table, needed: np.ndarray) -> tuple[Grouping, np.ndarray]:
+def learn_groups(
+    term: Term, table: Table, needed: np.ndarray, fewest: int = 2
+) -> tuple[Grouping, np.ndarray]:
     """The groups among the needed rows, and the group of every row that is in one of them."""
     rows = table.rows_where(table.complete(columns_of([term])))
     state: dict[Any, Any] = {}
@@ -108,7 +110,7 @@ def learn_groups(term: Term, table: Table, needed: np.ndarray) -> tuple[Grouping
         seen = np.bincount(combined[needed[rows]], minlength=members.shape[1]) > 0
         combined, members = np.where(seen, np.cumsum(seen) - 1, ABSENT)[combined], members[:, seen]
     grouping = Grouping(term, tuple(levels for _, levels in parts), members, state, in_table)
-    if len(grouping) < 2:
+    if len(grouping) < fewest:
         raise ModelError(
             f"The grouping factor {grouping.name!r} has only one level in the rows that are used. "
             "A variance needs at least two groups; take its term out."

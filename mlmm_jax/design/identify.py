@@ -9,6 +9,7 @@ from mlmm_jax._errors import ModelError, warn
 from mlmm_jax.data.table import select
 from mlmm_jax.design.groups import combine
 from mlmm_jax.design.parts import Design, Placed, RandomFactor
+from mlmm_jax.design.unseen import with_unseen
 
 # Relative size under which a sum of squares is rounding error.
 _ROUNDING = 1e-11
@@ -21,6 +22,9 @@ def check_identified(design: Design) -> Design:
     _refuse_twin_responses(design)
     for factor in design.factors:
         _check_factor(design, factor)
+    design = with_unseen(design)
+    if not design.factors:
+        return design
     notes = []
     count = len(design.position)
     codes = select(design.eliminated[0].codes, design.position)
@@ -115,16 +119,20 @@ def _confounded(design: Design, rows: np.ndarray) -> list[str]:
     scale[scale <= _ROUNDING * scale.max()] = np.inf
     values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
     involved = (vectors[:, values < _ROUNDING] ** 2).sum(axis=1) > 1e-6
-    first, second = design.structure.entries
-    random = involved[: len(first)]
-    places = {*first[random], *second[random]}
-    names = [
+    count = len(design.structure.entries[0])
+    return term_names(design, involved[:count]) + ["the residual"] * bool(involved[count:].any())
+
+
+def term_names(design: Design, entries: np.ndarray) -> list[str]:
+    """The random terms that the chosen entries of Γ belong to."""
+    places = {place for each in design.structure.entries for place in each[entries]}
+    names = (
         f"{term.bar} for {design.names[term.response]!r}"
         for factor in design.factors
         for term in factor.terms
         if places.intersection(term.places)
-    ]
-    return names + ["the residual"] * bool(involved[len(first) :].any())
+    )
+    return list(dict.fromkeys(names))
 
 
 def _gram(design: Design, rows: np.ndarray) -> np.ndarray:
@@ -162,12 +170,13 @@ def _gram(design: Design, rows: np.ndarray) -> np.ndarray:
         random[np.ix_(own[left], own[right])] = block
         random[np.ix_(own[right], own[left])] = block.T
 
-    stratum = design.stratum[design.position[rows]]
+    stratum = design.facts.stratum[rows]
     used = weights > 0
     cells = [
         (k, k, used[:, k] & (stratum == level))
         for k in range(structure.responses)
         for level in range(structure.strata)
+        if not design.unseen or not design.unseen[0][k, level]
     ]
     if structure.correlated:
         pairs = list(combinations(range(structure.responses), 2))

@@ -92,7 +92,7 @@ def lay_out(
 
     row_bin, bin_subgroup = subgroup, np.arange(subgroups)
     bin_pattern, pattern_stratum = np.zeros(subgroups, dtype=int), np.zeros(1, dtype=int)
-    if structure.relative_size:
+    if structure.relative_size and not structure.detailed:
         pattern, example = combine([stratum, missing] if structure.correlated else [stratum])
         if len(example) > 1:
             patterns = -(-len(example) // 4) * 4 if len(example) < 32 else padded_size(len(example))

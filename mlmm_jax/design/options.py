@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mlmm_jax._errors import ModelError, check_choice, suggestion
-from mlmm_jax.formula.terms import Formula, columns_of
+from mlmm_jax.design.repeated import Repeated, parse_log_sigma, parse_repeated
+from mlmm_jax.formula.terms import Formula, Term, columns_of
 
 RANDOM = ("correlated", "independent")
 RESIDUAL = ("independent", "correlated")
@@ -16,6 +17,26 @@ class Options(NamedTuple):
     residual: str = "independent"
     residual_by: str | None = None
     weights: str | Mapping[str, str] | None = None
+    repeated: str | None = None
+    log_sigma: str | None = None
+
+    @property
+    def serial(self) -> Repeated | None:
+        return None if self.repeated is None else parse_repeated(self.repeated)
+
+    @property
+    def variance_terms(self) -> tuple[Term, ...]:
+        return () if self.log_sigma is None else parse_log_sigma(self.log_sigma)
+
+    @property
+    def residual_columns(self) -> list[str]:
+        """What a row needs for its residual. A row that lacks one is left out."""
+        labels = self.serial.labels if self.serial else []
+        return [*filter(None, [self.residual_by]), *labels, *columns_of(self.variance_terms)]
+
+    @property
+    def time_columns(self) -> list[str]:
+        return columns_of([self.serial.times]) if self.serial else []
 
     def weights_of(self, response: str) -> str | None:
         return self.weights.get(response) if isinstance(self.weights, Mapping) else self.weights
@@ -24,17 +45,28 @@ class Options(NamedTuple):
         """Every column of the data that the model reads."""
         weights = [self.weights_of(formula.name) for formula in formulas]
         used = [name for formula in formulas for name in formula.columns()]
-        return list(dict.fromkeys([*used, *filter(None, [*weights, self.residual_by])]))
+        return list(
+            dict.fromkeys(
+                [*used, *filter(None, weights), *self.residual_columns, *self.time_columns]
+            )
+        )
 
     def label_columns(self, formulas: tuple[Formula, ...]) -> list[str]:
         """The columns that hold labels, however much they look like numbers."""
         groups = columns_of(bar.group for formula in formulas for bar in formula.bars)
-        return [*groups, *filter(None, [self.residual_by])]
+        return [
+            *groups,
+            *filter(None, [self.residual_by]),
+            *(self.serial.labels if self.serial else []),
+        ]
 
 
 def check_options(formulas: tuple[Formula, ...], options: Options) -> Options:
     """The options as plain values of our own, or an error."""
-    reml, random, residual, residual_by, weights = options
+    reml, random, residual, residual_by, weights, repeated, log_sigma = options
+    for name, example in [("repeated", "ar1(visit | id)"), ("log_sigma", "log(dose) + sex")]:
+        if not isinstance(getattr(options, name), str | None):
+            raise ModelError(f"{name} must be text, such as {example!r}.")
     check_choice("reml", reml, (True, False))
     check_choice("random", random, RANDOM)
     check_choice("residual", residual, RESIDUAL)
@@ -48,4 +80,4 @@ def check_options(formulas: tuple[Formula, ...], options: Options) -> Options:
             raise ModelError(f"weights names no response {name!r}. {suggestion(str(name), names)}")
     if not all(column is None or isinstance(column, str) for column in columns):
         raise ModelError("weights must be a column's name, numbers, or a dict of them by response.")
-    return Options(bool(reml), random, residual, residual_by, weights)
+    return Options(bool(reml), random, residual, residual_by, weights, repeated, log_sigma)

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlmm_jax.arrays import Rows, Structure
+from mlmm_jax.arrays import Facts, Rows, Structure
 from mlmm_jax.data.cells import Needs
 from mlmm_jax.data.table import Table
 from mlmm_jax.design import padding
 from mlmm_jax.design.groups import Grouping
+from mlmm_jax.design.noise import Noise
 from mlmm_jax.design.options import Options
 from mlmm_jax.design.response import Response
 from mlmm_jax.formula.terms import Bar, Formula
@@ -47,12 +48,20 @@ class Design:
     options: Options
     responses: list[Response]
     factors: list[RandomFactor]  # in formula order
-    strata: np.ndarray | None
-    stratum: np.ndarray  # each table row's residual level
+    noise: Noise
+    facts: Facts  # of the rows in `position`
     position: np.ndarray  # the table rows that some response uses
     structure: Structure
     rows: Rows
     unidentified: tuple[str, ...] = ()  # what the data cannot tell apart, as sentences
+    # Residual parameters that no data bears on: (d, strata) σs, and then those reported last.
+    unseen: tuple[np.ndarray, np.ndarray] | None = None
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def parameter_count(self) -> int:
+        unseen = sum(int(each.sum()) for each in self.unseen or ())
+        return self.structure.size + self.structure.fixed_size - unseen
 
     @property
     def names(self) -> list[str]:

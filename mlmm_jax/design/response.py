@@ -75,10 +75,10 @@ def read_weights(table: Table, name: str) -> np.ndarray:
 
 
 def usable_rows(
-    formula: Formula, table: Table, weights: str | None, stratum: str | None
+    formula: Formula, table: Table, weights: str | None, others: list[str]
 ) -> tuple[np.ndarray, dict[str, int]]:
     """The rows on which the formula is complete, and the first reason for losing each other."""
-    names = dict.fromkeys([*formula.columns(), *filter(None, (weights, stratum))])
+    names = dict.fromkeys([*formula.columns(), *filter(None, [weights]), *others])
     reasons = {f"missing {name}": table.columns[name].missing() for name in names}
     if weights is not None:
         reasons["zero weight"] = read_weights(table, weights) == 0
@@ -91,11 +91,11 @@ def usable_rows(
 
 
 def learn_response(
-    formula: Formula, table: Table, weights: str | None, stratum: str | None
+    formula: Formula, table: Table, weights: str | None, others: list[str]
 ) -> tuple[Response, np.ndarray, np.ndarray, Matrix]:
     """The response, with its values, offset and fixed columns on its own rows."""
     name = formula.name
-    rows, lost = usable_rows(formula, table, weights, stratum)
+    rows, lost = usable_rows(formula, table, weights, others)
     if not len(rows):
         empty = [each for each, column in table.columns.items() if column.missing().all()]
         if len(table) and empty:

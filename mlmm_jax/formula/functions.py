@@ -36,6 +36,7 @@ class Factor:
 
     column: Column
     contrast: Contrast
+    declared: np.ndarray | None = None  # the levels that were listed, used or not
 
 
 def numbers(context: Context, value: Any) -> np.ndarray:
@@ -316,7 +317,10 @@ def _factor(
         column = replace(column, values=np.argsort(order)[codes], levels=found[order])
     if labels is not None:
         column = _relabel(context, column, levels, _listed(labels))
-    return Factor(column, contrasts or (x.contrast if isinstance(x, Factor) else Contrast()))
+    declared = np.array(levels, dtype=object) if levels is not None and labels is None else None
+    return Factor(
+        column, contrasts or (x.contrast if isinstance(x, Factor) else Contrast()), declared
+    )
 
 
 def _relabel(context: Context, column: Column, levels: Any, names: list[Any]) -> Column:

@@ -110,9 +110,15 @@ def parse_formulas(formulas: object, columns: Sequence[str] = ()) -> tuple[Formu
     for name in names:
         if names.count(name) > 1:
             raise ModelError(f"Response {name!r} is given twice. Give each response one formula.")
-    if not any(formula.bars for formula in parsed):
-        raise ModelError("No formula has a random term. Add one, such as (1 | subject).")
     return parsed
+
+
+def parse_terms(text: str) -> tuple[Term, ...]:
+    """A right side of fixed terms alone, with an intercept."""
+    found = _sum(tokenize(text))
+    if found.bars or found.offsets or found.intercept is False or (_DOT,) in found.terms:
+        raise ModelError("it takes named, fixed terms alone, and always has an intercept.")
+    return found.ordered()
 
 
 def _without_dot(text: str, columns: list[str]) -> str:
@@ -168,7 +174,7 @@ def _parse(text: str, constants: frozenset[str]) -> tuple[Formula, ...]:
         raise ModelError(f"In the formula {shortened!r}: {error}") from None
 
 
-def _call_body(tokens: list[Token], *functions: str) -> list[Token] | None:
+def call_body(tokens: list[Token], *functions: str) -> list[Token] | None:
     """What is inside the brackets, if the tokens are one call of one of the functions."""
     is_call = len(tokens) > 2 and tokens[0].text in functions and tokens[1].is_operator("(")
     return tokens[2:-1] if is_call and closing(tokens, 1) == len(tokens) - 1 else None
@@ -185,7 +191,7 @@ def _responses(tokens: list[Token]) -> list[list[Token]]:
         return _responses(tokens[1:-1])
     if len(split(tokens, "|", "||")) > 1:
         raise ModelError("'|' has no meaning on the left side. Pass weights with weights=.")
-    bound = _call_body(tokens, "cbind", "mvbind")
+    bound = call_body(tokens, "cbind", "mvbind")
     parts = split(tokens, "+") if bound is None else split(bound, ",")
     if bound is None and len(parts) == 1:
         return parts
@@ -292,7 +298,7 @@ def _atom(tokens: list[Token]) -> _Sum:
         return _Sum(intercept=first.text == "1")
     if len(tokens) == 1 and (first.kind, first.text) == ("name", "."):
         return _Sum(((_DOT,),))
-    body = _call_body(tokens, "diag", *_STRUCTURES.split())
+    body = call_body(tokens, "diag", *_STRUCTURES.split())
     if body is not None and len(split(body, "|", "||")) > 1:
         term = spell(body)
         if first.text != "diag":
@@ -302,10 +308,10 @@ def _atom(tokens: list[Token]) -> _Sum:
                 f"it out of the formula and pass repeated='{first.text}({term})'."
             )
         return _Sum(bars=_bars(body, diagonal=True))
-    if (offset := _call_body(tokens, "offset")) is not None:
+    if (offset := call_body(tokens, "offset")) is not None:
         return _Sum(offsets=(parse_expression(offset),))
     if first.kind in ("name", "quoted") and (
-        len(tokens) == 1 or _call_body(tokens, first.text) is not None
+        len(tokens) == 1 or call_body(tokens, first.text) is not None
     ):
         return _Sum(((parse_expression(tokens),),))
     shown = " ".join(token.text for token in tokens[:8])

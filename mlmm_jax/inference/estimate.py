@@ -1,6 +1,6 @@
 """The fit as a pure function of its data, in the user's units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax
 import numpy as np
@@ -43,6 +43,8 @@ class Estimate:
         0 if the fit converged; docs/optimizer.md lists the other codes.
     converged, singular, iterations
         As on `Fit`.
+    residual_parameters
+        With `repeated` or `log_sigma`, the last rows of `Fit.variance_components`, after the σs.
     """
 
     params: Array
@@ -56,6 +58,7 @@ class Estimate:
     converged: Array
     singular: Array
     iterations: Array
+    residual_parameters: Array = field(default_factory=lambda: np.zeros(0))
 
 
 def named(estimate: Estimate, factors: list[str]) -> Estimate:
@@ -70,7 +73,7 @@ def estimate_at(
     point, sizes = move(structure, optimum.point, step), scales.scales_of(statistics)
     found = evaluate(structure, statistics, point)
     beta, vcov = scales.whitened_effects(structure, statistics, point, found)
-    random, sigma, correlation = scales.covariances(structure, sizes, point)
+    random, sigma, correlation, further = scales.covariances(structure, sizes, point)
     transform = statistics.fixed_transform
     return Estimate(
         params=scales.to_params(structure, sizes, optimum.point, step),
@@ -84,6 +87,7 @@ def estimate_at(
         converged=optimum.status == status.CONVERGED,
         singular=optimum.singular,
         iterations=optimum.iterations,
+        residual_parameters=further,
     )
 
 

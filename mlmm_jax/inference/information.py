@@ -63,7 +63,7 @@ def _residual_bend(marginal: Marginal, vcov: np.ndarray) -> np.ndarray:
     blocks = blocks - weighted @ marginal.conditional.take(marginal.subgroup, -3) @ weighted.mT
     blocks -= left @ left.mT + marginal.rows.restricted * fixed @ vcov[..., None, :, :] @ fixed.mT
     blocks *= noise.deviations[..., None] * noise.deviations[..., None, :]
-    sums = indexed.times(indexed.adder(noise.stratum, structure.strata), blocks, -3)
+    sums = indexed.times(indexed.adder(noise.facts.stratum, structure.strata), blocks, -3)
     here = np.exp(noise.residual[..., :count, None] + spread.log_ratios(structure, noise.residual))
 
     def trace(residual: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from mlmm_jax.algebra import indexed
 from mlmm_jax.arrays import Rows, Structure
 from mlmm_jax.inference import effects
-from mlmm_jax.inference.residuals import Residuals
+from mlmm_jax.inference.series import residuals_of
 from mlmm_jax.likelihood import scales
 from mlmm_jax.likelihood.point import Point, lower_matrix
 
@@ -41,7 +41,7 @@ class Marginal:
         weight_scale: np.ndarray,
     ) -> None:
         self.structure, self.rows, self.point, self._beta = structure, rows, point, beta
-        self.noise = Residuals(structure, rows, point.residual, weight_scale)
+        self.noise = residuals_of(structure, rows, point.residual, weight_scale)
         self.count, self.subgroup = self.noise.count, rows.layout.row_subgroup[: self.noise.count]
         self.sigma = np.exp(point.residual[..., : structure.responses])
         self.fixed_scale = scales.fixed_scale(structure, point)

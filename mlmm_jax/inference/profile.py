@@ -34,6 +34,7 @@ _WIDEST = 0.05
 _AT_LIMIT = 1e-7
 # Profiles take hundreds of fits, so their program is optimised, and its padding is slight.
 _NARROWEST = 8
+_PLAIN, _LOGGED = -1, -2
 _MOST_VISITS = 60
 _MOST_GROWTH = 2.2
 # A limit is found to within this many standard errors.
@@ -42,7 +43,7 @@ _FARTHEST_LOG = 12.0
 
 
 class Penalty(NamedTuple):
-    pair: Array  # the quantity's place in the `joined` covariances
+    pair: Array  # the quantity's place in the `joined` covariances; or in `further`, and its scale
     knee: float  # a variance is pulled linearly under this, and on the log scale over it
     target: float
     stiffness: float
@@ -60,11 +61,16 @@ class _Visit(NamedTuple):
 def _quantity(
     structure: Structure, statistics: Statistics, point: Point, penalty: Penalty
 ) -> Array:
-    matrix = joined(scales.covariances(structure, scales.scales_of(statistics), point))
-    first, second = penalty.pair
+    covariances = scales.covariances(structure, scales.scales_of(statistics), point)
+    matrix, (first, second) = joined(covariances), jnp.where(penalty.pair[1] < 0, 0, penalty.pair)
     product = jnp.where(first == second, 1.0, matrix[first, first] * matrix[second, second])
     deviation = jnp.arcsinh(matrix[first, first] / penalty.knee) / 2
-    return jnp.where(first == second, deviation, matrix[first, second] / jnp.sqrt(product))
+    found = jnp.where(first == second, deviation, matrix[first, second] / jnp.sqrt(product))
+    if not structure.detailed:
+        return found
+    value, logged = covariances.further[penalty.pair[0]], penalty.pair[1] == _LOGGED
+    value = jnp.where(logged, jnp.log(jnp.where(logged, value, 1.0)), value)
+    return jnp.where(penalty.pair[1] < 0, value, found)
 
 
 def _penalised(
@@ -203,3 +209,28 @@ class Profiler:
         low = self._limit(problem, -reach, lambda value: value < _AT_LIMIT**2 - 1)[1]
         high = self._limit(problem, reach, lambda value: value > 1 - _AT_LIMIT**2)[1]
         return list(np.clip([low, high], -1, 1))
+
+    def further_limits(self, place: int, kind: str, estimate: float, error: float) -> list[float]:
+        """Of a series' correlation, range or nugget, or of a coefficient of log σ."""
+        logged, pair = kind == "range", (place, _LOGGED if kind == "range" else _PLAIN)
+        centre, error = (np.log(estimate), error / estimate) if logged else (estimate, error)
+        ends = {"correlation": (-1, 1), "nugget": (0, 1), "coefficient": (-np.inf, np.inf)}
+        lowest, highest = ends.get(kind, (centre - _FARTHEST_LOG, centre + _FARTHEST_LOG))
+        reach = float(np.fmin(error, {"range": 1.0, "coefficient": np.inf}.get(kind, 0.3)))
+        width = min(_WIDTH * reach, np.inf if kind == "coefficient" else _WIDEST)
+        reached = dict.fromkeys((-1, 1), centre)
+
+        def problem(distance: float) -> Penalty:
+            return Penalty(np.array(pair), 1.0, float(centre + distance), width**-2, self._free)
+
+        def limit(side: int) -> float:
+            def ended(value: float) -> bool:
+                # A correlation's own limit may lie inside ±1, and then the value stops moving.
+                stuck, reached[side] = abs(value - reached[side]) < _AT_LIMIT * reach, value
+                return stuck or not lowest + _AT_LIMIT < value < highest - _AT_LIMIT
+
+            found = self._limit(problem, side * reach, ended)[1]
+            return found if logged or not np.isinf(found) else round(reached[side], 6)
+
+        limits = [limit(-1), limit(1)]
+        return list(np.exp(limits) if logged else limits)

@@ -11,13 +11,15 @@ import numpy as np
 
 from mlmm_jax.algebra import indexed
 from mlmm_jax.arrays import Rows, Structure
-from mlmm_jax.inference.residuals import residuals_of, typical_residual
+from mlmm_jax.inference.series import residuals_of
 from mlmm_jax.likelihood.point import lower_matrix
+from mlmm_jax.likelihood.residual import serial
 
 _DRAWS = 4
 _MOST_STEPS = 80
 _EQUAL = 1e-7
 _ZERO = 1e-5
+_ROUNDING = 1e-12
 
 
 class Relation(NamedTuple):
@@ -42,6 +44,38 @@ def _random_times(structure: Structure, rows: Rows, probes: np.ndarray) -> np.nd
     return found
 
 
+def typical_residual(structure: Structure, rows: Rows, sign: int) -> np.ndarray:
+    """Residual parameters with every σ at 1, and correlations of this sign where there can be."""
+    gap = np.asarray(rows.detail.gap if rows.detail else 1.0)
+    relative = serial.typical(structure, gap, np.array(0.5 * sign))
+    if structure.serial and structure.serial.form.name in ("cs", "csh"):
+        relative[structure.responses * (structure.strata - 1) :] += sign
+    return np.concatenate([np.zeros(structure.responses), relative])
+
+
+def _probes(rows: Rows, parameters: int, generator: np.random.Generator) -> np.ndarray:
+    used = (rows.weights[: rows.layout.filled[0]] > 0)[..., None]
+    return used * generator.normal(size=(*used.shape[:2], 1 + 20 * parameters // used.sum()))
+
+
+def confounded(structure: Structure, rows: Rows) -> np.ndarray:
+    """Which entries of Γ change V only in ways that the residual parameters can undo."""
+    generator = np.random.default_rng(0)
+    probes, residual = (
+        _probes(rows, structure.size, generator),
+        typical_residual(structure, rows, 1),
+    )
+    noise = residuals_of(
+        structure, rows, residual + generator.normal(0, 0.2, len(residual)), rows.weight_scale
+    )
+    ways = [noise.slope_times(way, probes) for way in np.eye(len(residual))]
+    slopes = np.concatenate([_random_times(structure, rows, probes), ways]) * (probes != 0)
+    gram = np.tensordot(slopes, slopes, ((1, 2, 3), (1, 2, 3)))
+    scale = np.sqrt(np.diagonal(gram)).clip(1e-100)
+    values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
+    return (vectors[: len(structure.entries[0]), values < _ROUNDING] ** 2).sum(1) > _ZERO
+
+
 def _draw_covariance(structure: Structure, generator: np.random.Generator) -> np.ndarray:
     """A step from zero to a covariance of full rank, with strong correlations of either sign."""
     root = lower_matrix(structure, generator.normal(size=structure.size))
@@ -56,10 +90,12 @@ def relate(
     generator, (structure, rows) = np.random.default_rng(0), large
     count = int(rows.layout.filled[0])
     used = (rows.weights[:count] > 0)[..., None]
-    probes = used * generator.normal(size=(*used.shape[:2], 2 + 20 * structure.size // used.size))
+    probes = _probes(rows, structure.size, generator)
     own_probes = probes[:, np.argsort(order)]
     own_random = _random_times(*small, own_probes)
-    random = (_random_times(*large, probes) * used).reshape(-1, probes.size).T
+    random = (
+        (_random_times(*large, probes) * used).reshape(len(structure.entries[0]), probes.size).T
+    )
     inverse = np.linalg.pinv(random.T @ random, 1e-13, hermitian=True)
 
     def times(

@@ -3,13 +3,14 @@
 Values are (..., n, d, columns). R⁻¹ is that of the observed values, and is zero at the others.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from mlmm_jax.algebra import analytic
-from mlmm_jax.arrays import Rows, Structure
-from mlmm_jax.likelihood.residual import spread
+from mlmm_jax.arrays import Facts, Rows, Structure
+from mlmm_jax.likelihood.residual import serial, spread
 
 
 class Residuals:
@@ -20,9 +21,14 @@ class Residuals:
     ) -> None:
         layout, self.count = rows.layout, int(rows.layout.filled[0])
         self.structure, self.rows, self.residual = structure, rows, residual
-        weights = rows.weights[..., : self.count, :]
+        weights, own = rows.weights[..., : self.count, :], slice(self.count)
         self.observed = weights > 0
-        self.stratum = layout.pattern_stratum[layout.bin_pattern[layout.row_bin[: self.count]]]
+        if rows.detail:
+            self.facts = rows.detail.facts.take(own)
+        else:
+            stratum = layout.pattern_stratum[layout.bin_pattern[layout.row_bin[own]]]
+            none = np.zeros((self.count, 0))
+            self.facts = Facts(stratum, none, np.arange(self.count), none, np.zeros_like(stratum))
         # A value that is not observed counts as having the mean weight.
         relative = np.where(self.observed, weights / weight_scale[..., None, :], 1.0)
         self.deviations = np.exp(self._log_spread(residual)) / np.sqrt(relative)
@@ -30,50 +36,79 @@ class Residuals:
     def _log_spread(self, residual: np.ndarray) -> np.ndarray:
         """(..., n, d): log σ of each value, less that of the first stratum at the optimum."""
         count = self.structure.responses
-        moved = residual[..., :count] - self.residual[..., :count]
-        return (spread.log_ratios(self.structure, residual) + moved[..., None]).mT[
-            ..., self.stratum, :
-        ]
+        moved = residual[..., None, :count] - self.residual[..., None, :count]
+        return moved + spread.log_spread(self.structure, residual, *self.facts[:2])
 
     def growth(self, step: np.ndarray) -> np.ndarray:
         """(..., n, d): the change in each value's log σ along a step, in which it is linear."""
         return self._log_spread(self.residual + step) - self._log_spread(self.residual)
 
+    @property
+    def _independent(self) -> bool:
+        return not (self.structure.correlated or self.structure.serial)
+
+    def _across(self, residual: np.ndarray) -> np.ndarray:
+        found = spread.across_responses(self.structure, residual)
+        return found if found.shape[-3] == 1 else found[..., self.facts.level, :, :]
+
     def _correlate(self, residual: np.ndarray, values: np.ndarray) -> np.ndarray:
-        if not self.structure.correlated:
-            return values
-        return spread.residual_correlation(self.structure, residual)[..., None, :, :] @ values
+        return self._across(residual) @ values if self.structure.correlated else values
 
-    def _correlate_slope(self, step: np.ndarray, values: np.ndarray) -> np.ndarray | float:
-        if not self.structure.correlated:
-            return 0.0
-        return self._correlation_slope(step)[..., None, :, :] @ values
-
-    def _correlation_slope(self, step: np.ndarray) -> np.ndarray:
-        return analytic.slope(
-            lambda at: spread.residual_correlation(self.structure, at), self.residual, step
-        )
+    def _correlate_slope(self, step: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return analytic.slope(lambda at: self._correlate(at, values), self.residual, step)
 
     @cached_property
     def _row_precision(self) -> np.ndarray:
         """(..., n, d, d): the inverse correlation among each row's observed values."""
-        correlation = spread.residual_correlation(self.structure, self.residual)
-        return masked_inverse(correlation[..., None, :, :], self.observed)
+        return masked(np.linalg.inv, self._across(self.residual), self.observed)
 
     def _decorrelate(self, values: np.ndarray) -> np.ndarray:
         return self._row_precision @ values if self.structure.correlated else values
 
+    def _whiten(self, values: np.ndarray) -> np.ndarray:
+        return masked(inverse_root, self._across(self.residual), self.observed) @ values
+
+    def _colour(self, noise: np.ndarray) -> np.ndarray:
+        if not self.structure.correlated:
+            return noise
+        return np.linalg.cholesky(self._across(self.residual)) @ noise
+
     def _log_determinant_slope(self, step: np.ndarray) -> np.ndarray | float:
         if not self.structure.correlated:
             return 0.0
-        return (self._row_precision * self._correlation_slope(step)[..., None, :, :]).sum((-2, -1))
+        change = analytic.slope(self._across, self.residual, step)
+        return (self._row_precision * change).sum((-2, -1))
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """R⁻¹ times the values."""
         scale = (self.observed / self.deviations)[..., None]
-        if not self.structure.correlated:
-            return values * scale**2
-        return scale * self._decorrelate(scale * values)
+        return values * scale**2 if self._independent else scale * self._decorrelate(scale * values)
+
+    def normalize(self, values: np.ndarray) -> np.ndarray:
+        """L⁻¹ times the values, where R = LLᵀ in the order of time and then of the responses."""
+        return self._whiten((self.observed / self.deviations)[..., None] * values)
+
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        """For each of (S, m) sets of rows, R as (S, m, d, m, d), whether observed or not."""
+        structure, facts = self.structure, self.facts
+        (sets, length), count = rows.shape, structure.responses
+        if structure.serial is None:
+            found = np.eye(length)[:, None, :, None] * self._across(self.residual)[0, :, None]
+        else:
+            found = np.zeros((sets, length, count, length, count))
+            for level in np.unique(facts.level[rows]):
+                own = serial.within(
+                    structure, self.residual, facts.time[rows], np.full(sets, level)
+                )
+                if structure.serial.joint == "apart":
+                    own = np.einsum("skij,kl->sikjl", own, np.eye(count))
+                mine = facts.level[rows] == level
+                found += own.reshape(found.shape) * mine[:, :, None, None, None]
+            found *= (facts.series[rows][:, :, None] == facts.series[rows][:, None])[
+                :, :, None, :, None
+            ]
+        scale = self.deviations[rows]
+        return found * scale[..., None, None] * scale[:, None, None]
 
     def times(self, values: np.ndarray) -> np.ndarray:
         scale = self.deviations[..., None]
@@ -82,9 +117,11 @@ class Residuals:
     def slope_times(self, step: np.ndarray, values: np.ndarray) -> np.ndarray:
         """R's derivative along a step in the residual parameters, times the values."""
         scale, growth = self.deviations[..., None], self.growth(step)[..., None]
-        if not self.structure.correlated:
+        if self._independent:
             return values * (2 * growth * scale**2)
         found = scale * self._correlate_slope(step, scale * values)
+        if not growth.any():
+            return found
         return found + growth * self.times(values) + self.times(growth * values)
 
     def trace(self, step: np.ndarray) -> np.ndarray:
@@ -93,22 +130,16 @@ class Residuals:
 
     def mix(self, noise: np.ndarray) -> np.ndarray:
         """From standard normal noise to values with covariance R."""
-        root = np.linalg.cholesky(spread.residual_correlation(self.structure, self.residual))
-        return self.deviations[..., None] * (root @ noise if self.structure.correlated else noise)
+        return self.deviations[..., None] * self._colour(noise)
 
 
-def residuals_of(
-    structure: Structure, rows: Rows, residual: np.ndarray, weight_scale: np.ndarray
-) -> Residuals:
-    return Residuals(structure, rows, residual, weight_scale)
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    return np.linalg.inv(np.linalg.cholesky(matrix))
 
 
-def typical_residual(structure: Structure, rows: Rows, sign: int) -> np.ndarray:
-    """Residual parameters with every σ at 1, well inside their range."""
-    return np.zeros(structure.responses + structure.relative_size)
-
-
-def masked_inverse(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The inverse of the submatrix of the kept rows and columns, with zeros around it."""
+def masked(
+    function: Callable[[np.ndarray], np.ndarray], matrix: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """A function of the submatrix of the kept rows and columns, with zeros around it."""
     both = kept[..., None] & kept[..., None, :]
-    return np.linalg.inv(np.where(both, matrix, np.eye(kept.shape[-1]))) * both
+    return function(np.where(both, matrix, np.eye(kept.shape[-1]))) * both

@@ -92,7 +92,7 @@ def derive(
     in_beta = jacobian.pop("beta").reshape(count, -1) @ solution.rows.fixed_transform
     del slopes["beta"]
     along = sum(
-        outer.reshape(count, -1) @ inner.reshape(len(inner), -1).T
+        outer.reshape(count, inner[0].size) @ inner.reshape(len(inner), inner[0].size).T
         for outer, inner in zip(jax.tree.leaves(jacobian), jax.tree.leaves(slopes), strict=True)
     )
     variance = np.square(along).sum(1) + (in_beta @ solution.optimum.vcov * in_beta).sum(1)

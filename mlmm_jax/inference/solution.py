@@ -98,7 +98,10 @@ class Solution:
     @cached_property
     def adjustment(self) -> kenward_roger.Adjustment:
         vcov = self.optimum.vcov
-        directions = inverse_root(expected_information(self.marginal, vcov, self.curvature))
+        # With structured residuals the observed information is used, as in SAS.
+        directions = self.directions
+        if not self.structure.detailed:
+            directions = inverse_root(expected_information(self.marginal, vcov, self.curvature))
         return kenward_roger.adjust(self.marginal, vcov, directions)
 
     @cached_property

@@ -10,7 +10,6 @@ from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.likelihood.kernels import crossed, nested
 from mlmm_jax.likelihood.kernels.elimination import Elimination
 from mlmm_jax.likelihood.point import Point
-from mlmm_jax.likelihood.residual import spread
 from mlmm_jax.likelihood.statistics import Statistics, Weighted, filled_in, residual_counts, weigh
 
 
@@ -32,19 +31,14 @@ class Slopes(NamedTuple):
     change: Array  # (k, p, p): the fall in XᵀV⁻¹X; empty where REML's terms are left out
 
 
-def weigh_at(structure: Structure, statistics: Statistics, point: Point) -> Weighted:
-    relative = (
-        spread.relative_covariance(structure, point.residual) if structure.relative_size else None
-    )
-    return weigh(structure, statistics, relative)
-
-
 def eliminate(
     structure: Structure, statistics: Statistics, weighted: Weighted, point: Point
 ) -> Elimination:
     """Integrate the random effects out, with the kernel that suits the design."""
     layout = statistics.layout
-    if structure.crossed:
+    if not structure.random_size:
+        found = Elimination(jnp.zeros(()), weighted.totals, ())
+    elif structure.crossed:
         found, _ = crossed.eliminate(structure, layout, weighted, point)
     else:
         found = nested.eliminate(structure, layout, weighted, point, statistics.group_weights)
@@ -85,5 +79,5 @@ def columns_read(structure: Structure, found: Profile, xy: Array) -> list[Array]
 
 def evaluate(structure: Structure, statistics: Statistics, point: Point) -> Profile:
     """The deviance at a point, differentiable to any order in the point and in the data."""
-    found = eliminate(structure, statistics, weigh_at(structure, statistics, point), point)
+    found = eliminate(structure, statistics, weigh(structure, statistics, point.residual), point)
     return profile(structure, statistics, point, found.log_determinant, found.schur)

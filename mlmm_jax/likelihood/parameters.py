@@ -47,7 +47,7 @@ def layout(structure: Structure) -> tuple[np.ndarray, np.ndarray, Pairs]:
             members = list(run)
             sections[members[0] : members[-1] + 1] = members[:1] * len(members)
     rows, columns = structure.entries
-    within = np.array(sections)[rows] == np.array(sections)[columns]
+    within = np.array(sections, dtype=int)[rows] == np.array(sections, dtype=int)[columns]
     return rows[within], columns[within], _pairs(sections, structure.blocks)
 
 
@@ -57,7 +57,7 @@ def _rotate(factor: Array, pairs: Pairs, own: Array, earlier: Array, value: Arra
     sine = jnp.where(rows, jnp.tanh(value), 0.0)
     cosine = jnp.where(rows, 1 / jnp.cosh(value.clip(-300, 300)), 1.0)
     left, right = factor[:, earlier], factor[:, own]
-    factor = factor.at[:, earlier].set(cosine * left + sine * right)
+    factor = jnp.asarray(factor).at[:, earlier].set(cosine * left + sine * right)
     return factor.at[:, own].set(cosine * right - sine * left)
 
 
@@ -123,6 +123,9 @@ def join_vector(structure: Structure, factor: Array, residual: Array) -> Array:
 def _triangle_and_rows(matrix: Array) -> tuple[Array, Array]:
     """Write a wide matrix as a lower triangle with a positive diagonal times orthonormal rows."""
 
+    if not len(matrix):
+        return matrix, matrix
+
     def orthogonalize(rows: Array, at: Array) -> tuple[Array, Array]:
         # Gram-Schmidt, three times over, keeps the rows orthogonal however small the remainder.
         row, shares = matrix[at], jnp.zeros(len(matrix))
@@ -130,7 +133,7 @@ def _triangle_and_rows(matrix: Array) -> tuple[Array, Array]:
             along = rows @ row
             row, shares = row - along @ rows, shares + along
         length = jnp.sqrt(row @ row + _TINY**2)
-        return rows.at[at].set(row / length), shares.at[at].set(length)
+        return jnp.asarray(rows).at[at].set(row / length), shares.at[at].set(length)
 
     rows, triangle = lax.scan(orthogonalize, jnp.zeros_like(matrix), np.arange(len(matrix)))
     return triangle, rows

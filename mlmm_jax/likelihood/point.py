@@ -89,6 +89,8 @@ def in_cholesky(
 ) -> tuple[Array, Array]:
     """The gradient and Hessian in Cholesky coordinates, from those in linear ones."""
     rows, columns = structure.entries
+    if not len(rows):
+        return gradient, hessian
     extra, scale = point.residual.shape[-1], cholesky_scale(structure, point)
     # The covariance is quadratic in its factor, so its slope curves each column of the factor.
     places = entry_places(structure)

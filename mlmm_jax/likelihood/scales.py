@@ -10,7 +10,7 @@ from mlmm_jax.arrays import Array, Rows, Structure, namespace
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.deviance import Profile
 from mlmm_jax.likelihood.point import Point, from_factor, lower_matrix, roots
-from mlmm_jax.likelihood.residual import spread
+from mlmm_jax.likelihood.residual import serial, spread
 from mlmm_jax.likelihood.statistics import Statistics
 
 # The parameter vector cannot hold a zero variance. This root moves no deviance beyond rounding.
@@ -21,32 +21,49 @@ class Scales(NamedTuple):
     """What separates whitened, relative covariances from the user's."""
 
     transform: Array | np.ndarray  # (Q, Q)
-    weight_scale: Array | np.ndarray  # (d,)
+    weight_scale: Array  # (d,)
+    variance_transform: Array  # (r + 1, r)
 
 
 class Covariances(NamedTuple):
     random: Array  # (Q, Q)
     sigma: Array  # (d, strata)
     residual_correlation: Array  # (d, d)
+    further: Array  # what `serial.reported` gives
 
 
 def scales_of(data: Statistics | Rows, weight_scale: Array | None = None) -> Scales:
+    source = data.detail if isinstance(data, Rows) else data
+    transform = None if source is None else source.variance_transform
     return Scales(
-        data.random_transform, data.weight_scale if weight_scale is None else weight_scale
+        data.random_transform,
+        data.weight_scale if weight_scale is None else weight_scale,
+        np.zeros((1, 0)) if transform is None else transform,
     )
 
 
-def _weight_shift(structure: Structure, scales: Scales) -> tuple[Array, Array]:
-    root = jnp.sqrt(scales.weight_scale)
-    shift = jnp.concatenate([jnp.log(root), np.zeros(structure.relative_size)])
-    return root[np.array(structure.random_owner), None], shift
+def _log_shift(structure: Structure, scales: Scales, residual: Array) -> Array:
+    """(d,): the user's log σ, at weight 1 and where its columns are zero, less a point's."""
+    at_zero = spread.part(structure, residual, "variance") * scales.variance_transform[..., :1, :]
+    return namespace(scales, residual).log(scales.weight_scale) / 2 + at_zero.sum(-1)
+
+
+def _with_variance(structure: Structure, residual: Array, turn: Array) -> Array:
+    if not structure.variance_terms:
+        return residual
+    turned = (spread.part(structure, residual, "variance") @ turn.T).ravel()
+    return jnp.concatenate([residual[: -len(turned)], turned])
 
 
 def to_point(structure: Structure, scales: Scales, params: Array) -> Point:
     factor, residual = parameters.split_vector(structure, params)
-    root, shift = _weight_shift(structure, scales)
-    whitened = solve_triangular(scales.transform, factor * root)
-    return from_factor(structure, whitened, residual - shift)
+    if structure.variance_terms:
+        turn = solve_triangular(scales.variance_transform[1:], np.eye(structure.variance_terms))
+        residual = _with_variance(structure, residual, turn)
+    shift = _log_shift(structure, scales, residual)
+    root = jnp.exp(shift)[np.array(structure.random_owner, dtype=int), None]
+    whitened = solve_triangular(scales.transform, factor * root) if len(root) else factor
+    return from_factor(structure, whitened, residual - jnp.pad(shift, (0, structure.relative_size)))
 
 
 def to_params(
@@ -57,9 +74,13 @@ def to_params(
     if step is not None:
         factor += lower_matrix(structure, step)
         residual += step[len(structure.entries[0]) :]
-    root, shift = _weight_shift(structure, scales)
+    shift = _log_shift(structure, scales, residual)
+    root = jnp.exp(shift)[np.array(structure.random_owner, dtype=int), None]
     factor = scales.transform @ (point.basis @ factor) / root
-    return parameters.join_vector(structure, factor, residual + shift)
+    residual = _with_variance(structure, residual, scales.variance_transform[1:])
+    return parameters.join_vector(
+        structure, factor, residual + jnp.pad(shift, (0, structure.relative_size))
+    )
 
 
 def covariances(structure: Structure, scales: Scales, point: Point) -> Covariances:
@@ -71,8 +92,9 @@ def covariances(structure: Structure, scales: Scales, point: Point) -> Covarianc
     ratios = space.exp(spread.log_ratios(structure, point.residual))
     return Covariances(
         (random + random.mT) / 2,
-        (sigma * space.sqrt(scales.weight_scale))[..., None] * ratios,
+        (sigma * space.exp(_log_shift(structure, scales, point.residual)))[..., None] * ratios,
         spread.residual_correlation(structure, point.residual),
+        serial.reported(structure, point.residual, scales.variance_transform),
     )
 
 

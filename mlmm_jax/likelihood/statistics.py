@@ -10,6 +10,8 @@ from jax import lax
 from mlmm_jax.algebra import small
 from mlmm_jax.algebra.pieces import Piece, over_pieces
 from mlmm_jax.arrays import Array, Layout, Rows, Structure
+from mlmm_jax.likelihood.residual import chain, matrices, spread
+from mlmm_jax.likelihood.residual.weighted import Weighted
 
 # Up to this many patterns, a masked matrix product per pattern beats adding up outer products.
 _FEW_PATTERNS = 32
@@ -31,14 +33,10 @@ class Statistics(NamedTuple):
     layout: Layout
     restricted: Array  # 1 under REML, and else 0
     prior: Array | None = None  # (p + d,) one more row of [X y], with no random part
-
-
-class Weighted(NamedTuple):
-    """The cross-products in the metric of one residual covariance."""
-
-    products: Array  # (Q + p + d, Q, subgroups)
-    totals: Array  # (p + d, p + d)
-    log_determinant: Array | float
+    # Where sums will not do, the rows themselves. `totals` and `counts` then have one pattern.
+    rows: chain.Chain | matrices.Matrices | None = None
+    variance_transform: Array | None = None
+    gap: Array | None = None
 
 
 @cache
@@ -51,7 +49,7 @@ def _entries(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         for column in range(row, len(owner))
         if structure.correlated or owner[row] == owner[column]
     ]
-    columns, rows = np.array(pairs).T
+    columns, rows = np.array(pairs, dtype=int).reshape(-1, 2).T
     places = np.full((len(owner), len(owner)), -1)
     places[columns, rows] = places[rows, columns] = np.arange(len(pairs))
     return columns, rows, places[:, :size]
@@ -59,6 +57,8 @@ def _entries(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _expand(structure: Structure, sums: Array) -> Array:
     places = _entries(structure)[2]
+    if not places.size:
+        return jnp.zeros((*places.shape, len(sums)))
     return jnp.where(places[:, :, None] >= 0, sums.T[places.clip(0)], 0.0)
 
 
@@ -76,7 +76,7 @@ def reduce_rows(
     owner, patterns = structure.owner, len(layout.pattern_stratum)
     same = owner[size:, None] == owner[size:]
     left, right, _ = _entries(structure)
-    extent = len(rows.y), len(left), None if differentiable else layout.filled[0]
+    extent = len(rows.y), max(len(left), len(owner)), None if differentiable else layout.filled[0]
     scale = lax.stop_gradient(rows.weight_scale)
     by_factor: tuple[Array, ...] | None = None
     if group_weights is not None:
@@ -95,16 +95,21 @@ def reduce_rows(
     swept, _ = small.sweep(filled_in(structure, rows, jnp.where(same, plain, 0.0)), fixed)
     coefficients = jnp.where(same[:fixed, fixed:], swept[:fixed, fixed:], 0.0)
 
-    def add(sums: tuple[Array, ...], piece: Piece) -> tuple[Array, ...]:
+    def centred(piece: Piece) -> tuple[Array, Array, Array]:
         every, used, weights = _weighted_columns(structure, rows, scale, piece)
         columns, y = jnp.split(every, [size + fixed])
-        every = jnp.concatenate([columns, y - coefficients.T @ columns[size:]])
+        return jnp.concatenate([columns, y - coefficients.T @ columns[size:]]), used, weights
+
+    def add(sums: tuple[Array, ...], piece: Piece) -> tuple[Array, ...]:
+        every, used, weights = centred(piece)
         row_bin, xy = piece.take(layout.row_bin, 0), every[size:]
         multiplier = 1.0 if by_bin is None else by_bin[row_bin]
         counted = used * multiplier
         # The barrier keeps XLA from transposing the many products in place of the few columns.
         by_row = lax.optimization_barrier(every.T)
-        products = small.add_rows(sums[0], by_row[:, left] * by_row[:, right], row_bin)
+        products = sums[0]
+        if not structure.detailed:
+            products = small.add_rows(products, by_row[:, left] * by_row[:, right], row_bin)
         tallies = jnp.stack([counted, used * 1.0])
         if patterns == 1:
             totals = ((xy * multiplier) @ xy.T)[:, :, None]
@@ -123,7 +128,7 @@ def reduce_rows(
     if structure.reml:
         squares = 2 * np.pi * jnp.diagonal(rows.fixed_transform) ** 2
         constant -= rows.restricted * jnp.log(jnp.where(squares == 0, 1.0, squares)).sum()
-    return Statistics(
+    found = Statistics(
         _expand(structure, products) if patterns == 1 else products,
         totals if structure.correlated else jnp.where(same[:, :, None], totals, 0.0),
         counts,
@@ -136,6 +141,14 @@ def reduce_rows(
         jnp.asarray(rows.fixed_transform),
         layout._replace(row_bin=layout.row_bin[:0]),
         jnp.asarray(rows.restricted),
+    )
+    if rows.detail is None:
+        return found
+    gather = matrices.gather if rows.detail.slots else chain.gather
+    return found._replace(
+        rows=gather(structure, rows, *centred(Piece(None, len(rows.y)))[:2]),
+        variance_transform=jnp.asarray(rows.detail.variance_transform),
+        gap=jnp.asarray(rows.detail.gap),
     )
 
 
@@ -185,11 +198,17 @@ def group_counts(structure: Structure, statistics: Statistics) -> Array:
     return counts[np.repeat(np.arange(len(present)), structure.factor_sizes)]
 
 
-def weigh(structure: Structure, statistics: Statistics, relative: Array | None) -> Weighted:
-    """Combine the patterns for a (d, d, strata) residual covariance. None is the identity."""
+def weigh(structure: Structure, statistics: Statistics, residual: Array) -> Weighted:
+    """The cross-products in the metric of the residuals' covariance, relative to the first σs."""
     layout, owner, size = statistics.layout, structure.owner, structure.random_size
-    if relative is None:
+    if not structure.relative_size:
         return Weighted(statistics.products, statistics.totals[:, :, 0], 0.0)
+    rest = residual, len(layout.membership[0]), (statistics.group_weights or [None])[0]
+    if isinstance(statistics.rows, chain.Chain):
+        return chain.weigh(structure, statistics.rows, *rest)
+    if statistics.rows is not None:
+        return matrices.weigh(structure, statistics.rows, *rest)
+    relative = spread.relative_covariance(structure, residual)
     identity, observed = small.identity(structure.responses), statistics.observed
     covariance = jnp.where(
         observed[:, None] & observed, small.pick(relative, layout.pattern_stratum), identity

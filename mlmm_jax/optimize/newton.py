@@ -107,7 +107,7 @@ def minimize(
         gain = state.found.profile.value - new.profile.value
         finite = jnp.isfinite(new.profile.value + new.gradient.sum() + new.hessian.sum())
         accepted = first | (finite & (gain >= -noise.clip(max=1.0)))
-        point, found = _choose(accepted, (state.trial, new), (state.point, state.found))
+        point, found = choose(accepted, (state.trial, new), (state.point, state.found))
         by_moments = state.by_moments & (
             first | (accepted & (gain > _MOMENT_GAIN * structure.size))
         )
@@ -117,7 +117,7 @@ def minimize(
         lowered = jnp.minimum(state.damping / 10, state.decrement)
         damping = jnp.where(poor & ~first & ~state.by_moments, raised, lowered)
         step = newton_step(structure, statistics, point, found, damping)
-        moved = _choose(
+        moved = choose(
             by_moments,
             moment_step(structure, statistics, point, found),
             move(structure, point, step.change),
@@ -154,21 +154,15 @@ def minimize(
             ended,
         )
 
-    zero, infinite = jnp.float64(0), jnp.float64(np.inf)
-    empty = Derivatives.zeros(structure)
-    state = State(
-        start,
-        start,
-        empty,
-        zero,
-        infinite,
-        zero,
-        by_moments,
-        jnp.int32(-1),
-        jnp.int32(status.RUNNING),
-    )
+    state = begin(structure, start, by_moments)
     return lax.while_loop(lambda state: state.status == status.RUNNING, iterate, state)
 
 
-def _choose(condition: Array, yes: Any, no: Any) -> Any:
+def begin(structure: Structure, start: Point, by_moments: Array | np.bool_) -> State:
+    zero, infinite, empty = jnp.float64(0), jnp.float64(np.inf), Derivatives.zeros(structure)
+    counters = jnp.int32(-1), jnp.int32(status.RUNNING)
+    return State(start, start, empty, zero, infinite, zero, by_moments, *counters)
+
+
+def choose(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: lax.select(condition, a, b), yes, no)

@@ -48,6 +48,8 @@ def _width(structure: Structure, narrowest: int = 0) -> int:
 def is_ordinary(structure: Structure, rows: Rows) -> bool:
     fixed = _width(structure) * structure.responses
     work = (fixed * structure.random_size) ** 2 * len(rows.layout.bin_subgroup)
+    if structure.detailed:
+        work += len(rows.y) * structure.responses * structure.relative_size * fixed**2
     small = len(rows.y) <= _MOST_ROWS and fixed <= _MOST_WIDTH and work <= _MOST_WORK
     return small and not structure.approximate
 

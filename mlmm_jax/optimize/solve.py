@@ -11,10 +11,12 @@ from mlmm_jax.likelihood import scales
 from mlmm_jax.likelihood.derivatives.assemble import Derivatives, differentiate
 from mlmm_jax.likelihood.point import SINGULAR, Point
 from mlmm_jax.likelihood.statistics import Statistics, reduce_rows
-from mlmm_jax.optimize import em, lbfgs, newton, starts
+from mlmm_jax.optimize import em, lbfgs, newton, starts, status
 
 MAX_ITERATIONS = {"newton": 200, "lbfgs": 2_000, "em": 10_000}
 START_STEPS = 2
+# Deviances this close belong to one optimum, so a confirmed one is preferred, and then the first.
+_SAME = 1e-6
 
 
 class Start(NamedTuple):
@@ -66,17 +68,39 @@ def fit_statistics(
     def objective(point: Point) -> Derivatives:
         return differentiate(structure, statistics, point, start.exact is not None and start.exact)
 
-    wide = starts.wide_point(structure, statistics)
-    point = Point(*(lax.select(start.given, *pair) for pair in zip(start.point, wide, strict=True)))
-    by_moments, remaining, taken = jnp.logical_not(start.given), start.max_iterations, 0
-    if optimizer != "newton":
-        steps = jnp.where(start.given, 0, START_STEPS)
-        point = newton.minimize(structure, statistics, objective, point, by_moments, steps).point
-        method = {"lbfgs": lbfgs, "em": em}[optimizer]
-        point, taken = method.minimize(structure, statistics, point, remaining)
-        # Newton tests what the others found. It also finishes for L-BFGS, but never for EM.
-        by_moments, remaining = jnp.bool_(False), 0 if optimizer == "em" else remaining - taken
-    state = newton.minimize(structure, statistics, objective, point, by_moments, remaining)
+    def descend(correlation: Array) -> newton.State:
+        wide = starts.wide_point(structure, statistics, correlation)
+        point = Point(*(lax.select(start.given, *x) for x in zip(start.point, wide, strict=True)))
+        by_moments, remaining, taken = jnp.logical_not(start.given), start.max_iterations, 0
+        if optimizer != "newton":
+            steps = jnp.where(start.given, 0, START_STEPS)
+            point = newton.minimize(
+                structure, statistics, objective, point, by_moments, steps
+            ).point
+            method = {"lbfgs": lbfgs, "em": em}[optimizer]
+            point, taken = method.minimize(structure, statistics, point, remaining)
+            # Newton tests what the others found. It also finishes for L-BFGS, but never for EM.
+            by_moments, remaining = jnp.bool_(False), 0 if optimizer == "em" else remaining - taken
+        state = newton.minimize(structure, statistics, objective, point, by_moments, remaining)
+        return state._replace(iterations=state.iterations + taken)
+
+    correlations = jnp.asarray(starts.serial_starts(structure))
+
+    def keep_the_better(at: Array, best: newton.State) -> newton.State:
+        new = descend(correlations[at])
+        gain = best.found.profile.value - new.found.profile.value
+        gain += _SAME * (
+            (new.status == status.CONVERGED) * 2 - (best.status == status.CONVERGED) * 2 - 1
+        )
+        return newton.choose((at == 0) | (gain > 0), new, best)
+
+    if len(correlations) == 1:
+        state = descend(correlations[0])
+    else:
+        count = jnp.where(start.given, 1, len(correlations))
+        state = lax.fori_loop(
+            0, count, keep_the_better, newton.begin(structure, start.point, np.False_)
+        )
 
     vanished = jnp.diagonal(state.point.covariance) < SINGULAR
     point = state.point._replace(covariance=jnp.where(vanished, 0.0, state.point.covariance))
@@ -90,5 +114,5 @@ def fit_statistics(
         Curvature(gradient, hessian, slopes if slopes.shape[-1] == structure.fixed_size else None),
         vanished.any(),
         state.status,
-        state.iterations + taken,
+        state.iterations,
     )

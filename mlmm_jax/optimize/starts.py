@@ -9,20 +9,34 @@ from mlmm_jax.arrays import EXACT_FIT, Array, Rows, Structure
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.derivatives.assemble import Derivatives, split_slope
 from mlmm_jax.likelihood.point import Point, from_factor
+from mlmm_jax.likelihood.residual import serial
 from mlmm_jax.likelihood.statistics import Statistics, group_counts, reduce_rows, residual_counts
 
 # So wide that the first evaluation is close to least squares within each group.
 _WIDE = 100.0
 
 
-def wide_point(structure: Structure, statistics: Statistics) -> Point:
+def serial_starts(structure: Structure) -> np.ndarray:
+    """The correlations between neighbours to start from. A range can have several optima."""
+    form = structure.serial and structure.serial.form
+    if not form or not form.start:
+        return np.array([0.3])
+    return np.array([0.5, 0.95, -0.5] if form.time == "lags" else [0.5, 0.95, 0.1])
+
+
+def wide_point(
+    structure: Structure, statistics: Statistics, correlation: Array | float = 0.5
+) -> Point:
     squares = jnp.diagonal(statistics.totals.sum(2))[structure.fixed_size :]
     variance = squares / statistics.counts.sum(1)
     own = np.equal.outer(structure.fixed_owner, range(structure.responses))
     explained = statistics.least_squares**2 @ own
     # What is left of a constant response is rounding error, which must not be fitted.
     log_sigma = jnp.log(jnp.where(variance > EXACT_FIT**2 * explained, variance, 0.0)) / 2
-    residual = jnp.concatenate([log_sigma, np.zeros(structure.relative_size)])
+    gap = np.ones(()) if statistics.gap is None else statistics.gap
+    residual = jnp.concatenate(
+        [log_sigma, serial.typical(structure, gap, jnp.asarray(correlation))]
+    )
     identity = np.eye(structure.random_size)
     return Point(jnp.asarray(identity), jnp.asarray(_WIDE * identity), residual)
 
@@ -40,7 +54,7 @@ def moment_step(
 
     The covariance that results may be indefinite.
     """
-    size, owner = structure.random_size, np.array(structure.random_owner)
+    size, owner = structure.random_size, np.array(structure.random_owner, dtype=int)
     expected, observed = split_slope(structure, found)
     squares = found.profile.squares.sum(1) - by_response(structure, point, observed)
     freedom = residual_counts(structure, statistics) - by_response(structure, point, expected)

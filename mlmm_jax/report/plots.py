@@ -12,6 +12,7 @@ from mlmm_jax.data.table import match_levels
 from mlmm_jax.design.parts import Design, RandomFactor
 from mlmm_jax.report.figures import BLUE, GREY, ORANGE, Figure, grid, plain, scatter, wrapped
 from mlmm_jax.report.source import Plottable
+from mlmm_jax.results import correlated
 
 _MOST_NAMED_GROUPS = 40
 _PROFILE_LEVELS = (0.4, 0.7, 0.87, 0.95, 0.99)
@@ -25,9 +26,70 @@ class Plots:
 
     def _factor(self, name: str | None) -> RandomFactor:
         factors = {factor.name: factor for factor in self._design.factors}
+        if not factors:
+            raise ModelError("This plot needs a random term, and the model has none.")
         if name is not None:
             check_choice("factor", name, factors)
         return factors[name or next(iter(factors))]
+
+    def _subjects(self, name: str | None) -> RandomFactor:
+        """A factor, or the series as one with no effects."""
+        design, timeline = self._design, self._design.noise.timeline
+        if (
+            timeline
+            and timeline.grouping
+            and name in (timeline.series_name, None if not design.factors else timeline.series_name)
+        ):
+            codes = np.full(len(design.table), -1)
+            codes[design.position] = design.facts.series
+            return RandomFactor(timeline.grouping, codes, [], [], codes[:0], 0)
+        return self._factor(name)
+
+    def autocorrelation(self) -> Figure:
+        """The residuals' correlation by lag or distance, before and after they are normalized.
+
+        Without `repeated`, the lag is counted in the order of the rows, within groups.
+        """
+        design, timeline = self._design, self._design.noise.timeline
+        before, after = (
+            correlated.autocorrelation(design, self._fit.residuals(x))
+            for x in ("pearson", "normalized")
+        )
+        figure, axes = wrapped(len(design.names), 3, (4.2, 3.0))
+        for name, panel in zip(design.names, axes, strict=True):
+            own, reach = after.loc[name], ndtri(0.975) / np.sqrt(after.pairs[name])
+            panel.axhline(0, color=GREY, linewidth=0.8)
+            panel.fill_between(
+                own.distance,
+                -reach,
+                reach,
+                color=GREY,
+                alpha=0.15,
+                linewidth=0,
+                label="95% if independent",
+            )
+            if timeline:
+                panel.plot(
+                    own.distance,
+                    before.correlation[name],
+                    "o--",
+                    color=ORANGE,
+                    markersize=3,
+                    label="Pearson",
+                )
+            panel.plot(
+                own.distance, own.correlation, "o-", color=BLUE, markersize=4, label="Normalized"
+            )
+            lagged = timeline is None or timeline.form.time not in ("line", "space")
+            along = plain(timeline.name) if timeline else "rows"
+            panel.set(
+                xlabel=f"{'Lag' if lagged else 'Distance'} in {along}",
+                ylabel="Correlation of residuals",
+                title=plain(name),
+            )
+            panel.locator_params(axis="x", integer=lagged)
+        axes[0].legend(frameon=False, fontsize="small")
+        return figure
 
     def residuals(self) -> Figure:
         """For each response: Pearson residuals against fitted values and against normal ones."""
@@ -111,7 +173,7 @@ class Plots:
         factor
             The factor whose groups are the subjects; by default the first.
         """
-        fit, chosen = self._fit, self._factor(factor)
+        fit, chosen = self._fit, self._subjects(factor)
         columns, known = self._design.table.columns, chosen.grouping.labels()
         numeric = [name for name, column in columns.items() if column.kind == "number"]
         if x not in numeric:

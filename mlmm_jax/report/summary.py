@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax.design.options import Options
+from mlmm_jax.design.unseen import Further, further
 from mlmm_jax.report.document import Section, Table, as_html, as_text
 from mlmm_jax.results import labels
 from mlmm_jax.results.overview import Overview
@@ -61,7 +62,9 @@ def _heading(fit: Overview) -> Section:
     kind = "Multivariate linear" if len(design.names) > 1 else "Linear"
     given = zip(Options._fields, design.options._replace(reml=True), Options(), strict=True)
     options = [f"{key}={value!r}" for key, value, default in given if value != default]
-    groups = ", ".join(f"{len(factor.grouping):,} {factor.name}" for factor in design.factors)
+    timeline, groupings = design.noise.timeline, [factor.grouping for factor in design.factors]
+    groupings += [timeline.grouping] if timeline and timeline.grouping else []
+    groups = ", ".join(dict.fromkeys(f"{len(x):,} {x.name}" for x in groupings))
     measures = {
         f"{method} deviance": fit.deviance,
         "log-likelihood": fit.loglik,
@@ -71,34 +74,51 @@ def _heading(fit: Overview) -> Section:
     state = "Converged" if fit.converged else "NOT CONVERGED"
     lines: list[str | Table] = [formula.text for formula in design.formulas]
     lines += [f"Options: {', '.join(options)}"] * bool(options)
-    lines.append(f"{fit.nobs:,} values in {len(design.position):,} rows; groups: {groups}")
+    lines.append(
+        f"{fit.nobs:,} values in {len(design.position):,} rows"
+        + f"; groups: {groups}" * bool(groups)
+    )
+    if timeline and timeline.visits is not None:
+        visits = ", ".join(map(str, timeline.visits))
+        lines += textwrap.wrap(
+            f"Order of {timeline.name}: {visits}", 96, subsequent_indent="  ", max_lines=6
+        )
     lines.append("   ".join(f"{name} {value:.2f}" for name, value in measures.items()))
     lines.append(
         f"{state} after {fit.iterations} {_OPTIMIZERS[fit.optimizer]} iterations"
         + "; singular fit" * fit.singular
     )
-    return Section(f"{kind} mixed model fitted by {method}", lines)
+    return Section(f"{kind} {'mixed ' * bool(design.factors)}model fitted by {method}", lines)
 
 
 def _variances(fit: Overview) -> list[Section]:
     design, table = fit.design, fit.variance_components
     names = [[factor.name, *effect] for factor in design.factors for effect in factor.effects]
-    for label in labels.sigma_index(design):
-        level = "" if design.strata is None else f"{design.options.residual_by}={label[1]}"
-        names.append(["Residual", label if design.strata is None else label[0], level])
+    names += [
+        ["Residual", x, level] for x in design.names for level in design.noise.stratum_names or [""]
+    ]
     header = ["Estimate", "Std.Error", "2.5%", "97.5%"]
     numbers = table[["estimate", "std_error", "conf_low", "conf_high"]]
     deviations = numbers[table.kind == "sd"].to_numpy()
     rows = [[*name, *map(_number, row)] for name, row in zip(names, deviations, strict=True)]
     spread = Table(["Group", "Response", "Term", *header], _without_repeats(rows, 2), 3)
-    sections = [Section("Random effects: standard deviations", [spread])]
+    title = "Random effects: standard deviations" if design.factors else "Standard deviations"
+    sections, last = [Section(title, [spread])], further(design)
+    structured = _structured(fit, last, numbers.to_numpy()[len(table) - len(last) :], header)
+    table = table.iloc[: len(table) - len(last)]
 
     chosen = table[table.kind == "correlation"]
     if len(chosen) > _MOST_CORRELATION_ROWS:
         matrices = [(name, correlation(x)) for name, x in fit.random_covariance.items()]
-        matrices += [("Residual", fit.residual_correlation)] * design.structure.correlated
+        matrices += [("Residual", fit.residual_correlation)] * (
+            design.structure.correlated and not design.structure.serial
+        )
         title = "Correlations (their errors are in variance_components)"
-        return [*sections, Section(title, [_triangle(*x) for x in matrices if len(x[1]) > 1])]
+        return [
+            *sections,
+            Section(title, [_triangle(*x) for x in matrices if len(x[1]) > 1]),
+            *structured,
+        ]
     rows = [
         [
             group,
@@ -110,7 +130,35 @@ def _variances(fit: Overview) -> list[Section]:
         )
     ]
     pairs = Table(["Group", "Between", *header], _without_repeats(rows, 1), 2)
-    return sections + [Section("Correlations", [pairs])] * bool(rows)
+    return sections + [Section("Correlations", [pairs])] * bool(rows) + structured
+
+
+def _structured(
+    fit: Overview, last: list[Further], numbers: np.ndarray, header: list[str]
+) -> list[Section]:
+    """The series' parameters and log σ's coefficients. Those of a large `us` form triangles."""
+    serial, timeline = fit.design.structure.serial, fit.design.noise.timeline
+    parts: list[str | Table] = []
+    if serial and timeline and serial.form.name == "us" and len(last) > _MOST_CORRELATION_ROWS:
+        levels, copies, size = fit.design.structure.residual_shapes["serial"]
+        names = [] if timeline.visits is None else list(map(str, timeline.visits))
+        if serial.joint == "whole":
+            names = [f"{name}: {visit}" for visit in names for name in fit.design.names]
+        for at in range(levels * copies):
+            matrix = np.eye(len(names))
+            matrix[np.tril_indices(len(names), -1)] = numbers[at * size : (at + 1) * size, 0]
+            owner = f"{fit.design.names[at % copies]} | " * (copies > 1)
+            parts.append(_triangle(owner + last[at * size].group, pd.DataFrame(matrix, names)))
+        last, numbers = last[levels * copies * size :], numbers[levels * copies * size :]
+    rows = [[each.name, *map(_number, row)] for each, row in zip(last, numbers, strict=True)]
+    parts += [Table(["Parameter", *header], rows, 1)] * bool(rows)
+    if (
+        any(np.isnan(row[1]) and not np.isnan(row[0]) for row in numbers)
+        and fit.converged
+        and not fit.design.unidentified
+    ):
+        parts.append("A parameter without an error is at the limit of its range.")
+    return [Section("Residual structure", parts)] * bool(parts)
 
 
 def _triangle(group: str, matrix: pd.DataFrame) -> Table:

@@ -20,6 +20,7 @@ from mlmm_jax.design.build import build_design
 from mlmm_jax.design.parts import Design
 from mlmm_jax.inference.vector import to_point
 from mlmm_jax.likelihood.point import Point
+from mlmm_jax.likelihood.residual.forms import FORMS
 from mlmm_jax.likelihood.scales import scales_of
 from mlmm_jax.optimize import solve, starts, status
 from mlmm_jax.optimize.batch import fit_batch
@@ -39,7 +40,7 @@ _random_points = program(starts.random_points, quick=True)
 def start_for(design: Design, optimizer: str, start: Any, max_iterations: int | None) -> Start:
     check_choice("optimizer", optimizer, solve.MAX_ITERATIONS)
     structure, point = design.structure, None
-    if optimizer == "em" and (len(structure.factors) > 1 or structure.relative_size):
+    if optimizer == "em" and (len(design.factors) != 1 or structure.relative_size):
         raise ModelError(
             "EM applies only to one grouping factor, with independent residuals and one σ per "
             "response. Use optimizer='newton'."
@@ -75,11 +76,11 @@ def advised_start(design: Design) -> np.ndarray:
     """With nothing correlated across responses, one fit is the same as a fit of each alone."""
     options = design.options._replace(random="independent", residual="independent")
     with muted():
-        apart = build_design(design.formulas, design.table, options)
+        apart = build_design(design.formulas, design.table, options, FORMS)
     apart = replace(apart, rows=apart.rows._replace(y=design.rows.y))
     found = fit_once(apart, "newton", start_for(apart, "newton", None, None)).covariances
     by_factor = {x.name: found.random[np.ix_(x.places, x.places)] for x in apart.factors}
-    return vectors.pack(design, by_factor, found.sigma.ravel(), None, _INSIDE)
+    return vectors.pack(design, by_factor, found.sigma.ravel(), None, None, _INSIDE)
 
 
 def fit_from_many(

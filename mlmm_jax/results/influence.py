@@ -19,7 +19,7 @@ _LOST = 1e9
 
 def influence(design: Design, solution: Solution, exact: bool) -> pd.DataFrame:
     structure, rows, optimum = design.structure, design.rows, solution.optimum
-    groups = arguments.outermost(design, "influence").grouping.labels()
+    groups = arguments.outermost(design, "influence")
     if exact:
         padded = np.arange(len(rows.layout.present[-1]))
         start = start_at(structure, optimum.point, MAX_ITERATIONS["newton"])

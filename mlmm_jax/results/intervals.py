@@ -9,17 +9,18 @@ import pandas as pd
 from mlmm_jax._errors import ConvergenceWarning, ModelError, listing, suggestion, warn
 from mlmm_jax._waiting import waiting
 from mlmm_jax.design.parts import Design
+from mlmm_jax.design.unseen import further
 from mlmm_jax.inference import components, profile
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.optimize import status
 from mlmm_jax.optimize.solve import Optimum
-from mlmm_jax.results import labels, resampling
+from mlmm_jax.results import labels, random, resampling
 
 COLUMNS = ["estimate", "conf_low", "conf_high"]
 
 
 def names_of(design: Design) -> list[str]:
-    return [*map(labels.effect_name, design.fixed_labels), *labels.components(design).names]
+    return [*map(labels.effect_name, design.fixed_labels), *random.component_names(design)]
 
 
 def select(design: Design, which: Any) -> list[int]:
@@ -46,13 +47,24 @@ def table(design: Design, places: list[int], values: Any) -> pd.DataFrame:
 
 def by_profile(design: Design, solution: Solution, places: list[int], level: float) -> pd.DataFrame:
     pairs = labels.components(design).pairs
-    wald, fixed = components.wald(solution, pairs, level), design.structure.fixed_size
+    fixed = design.structure.fixed_size
     deviations = {int(i): at for at, (i, j) in enumerate(zip(*pairs, strict=True)) if i == j}
 
-    profiler = profile.Profiler(solution, level)
+    profiler, last = profile.Profiler(solution, level), further(design)
+    columns, unseen = (
+        random.component_columns(design, solution, level),
+        random.unseen_components(design),
+    )
+    wald = components.Wald(*(columns[name] for name in components.Wald._fields))
 
     @cache
     def limits(at: int) -> list[float]:
+        if unseen[at]:
+            return [np.nan, np.nan]
+        if (place := at - len(pairs[0])) >= 0:
+            return profiler.further_limits(
+                place, last[place].kind, wald.estimate[at], wald.std_error[at]
+            )
         first, second = int(pairs[0][at]), int(pairs[1][at])
         if first == second:
             return profiler.deviation_limits(first, wald.std_error[at])
@@ -70,7 +82,7 @@ def by_profile(design: Design, solution: Solution, places: list[int], level: flo
             else:
                 values.append([wald.estimate[at - fixed], *limits(at - fixed)])
     found = table(design, places, values)
-    if len(failed := found.index[found[COLUMNS[1:]].isna().any(axis=1)]):
+    if len(failed := found.index[found[COLUMNS[1:]].isna().any(axis=1) & found.estimate.notna()]):
         warn(
             f"Profiling {listing(failed)} did not converge, or found a better optimum than the "
             "fit's, so a limit is NaN. Try fit(starts=25), or method='bootstrap'.",
@@ -86,9 +98,10 @@ def by_bootstrap(
 
     def estimates(optimum: Optimum) -> np.ndarray:
         beta = optimum.beta @ design.rows.fixed_transform.T
-        return np.concatenate([beta, components.values(optimum.covariances, pairs)], -1)[
-            ..., places
-        ]
+        found = optimum.covariances
+        values = np.concatenate([components.values(found, pairs), found.further], -1)
+        values = np.where(random.unseen_components(design), np.nan, values)
+        return np.concatenate([beta, values], -1)[..., places]
 
     (refits,) = resampling.bootstrap(design, solution.optimum, [design], count, seed)
     converged = refits.status == status.CONVERGED

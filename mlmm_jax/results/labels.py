@@ -8,13 +8,16 @@ import pandas as pd
 
 from mlmm_jax._errors import ModelError, suggestion
 from mlmm_jax.design.parts import Design
+from mlmm_jax.design.unseen import further
 from mlmm_jax.inference.components import Pairs
 from mlmm_jax.inference.estimate import Naming
 from mlmm_jax.likelihood import parameters
 
+_UNCONSTRAINED = {"correlation": "rho", "range": "log_range", "nugget": "nugget_angle"}
+
 
 class Components(NamedTuple):
-    """The standard deviations and correlations, the residuals' last."""
+    """The standard deviations and correlations, the residuals' last. `further` ones follow."""
 
     names: list[str]
     groups: list[str]
@@ -38,17 +41,15 @@ def effect_name(label: tuple[str, str]) -> str:
 
 
 def sigma_index(design: Design) -> pd.Index:
-    if design.strata is None:
+    if not design.noise.strata:
         return pd.Index(design.names, name="response")
-    pairs = [(name, level) for name in design.names for level in design.strata.tolist()]
+    pairs = [(name, level) for name in design.names for level in design.noise.stratum_labels]
     return pair_index(pairs, ("response", "level"))
 
 
 def _sigma_names(design: Design) -> list[str]:
-    if design.strata is None:
-        return design.names
-    by = design.options.residual_by
-    return [f"{name}: {by}={level}" for name in design.names for level in design.strata]
+    levels = design.noise.stratum_names
+    return [f"{name}: {level}" for name in design.names for level in levels] or design.names
 
 
 def _random_names(design: Design) -> dict[int, tuple[str, str]]:
@@ -61,7 +62,9 @@ def _random_names(design: Design) -> dict[int, tuple[str, str]]:
 
 
 def _residual_pairs(design: Design) -> list[tuple[int, int]]:
-    count = design.structure.responses * design.structure.correlated
+    count = design.structure.responses * (
+        design.structure.correlated and not design.structure.serial
+    )
     return [(row, column) for row in range(count) for column in range(row)]
 
 
@@ -108,6 +111,12 @@ def param_names(design: Design) -> list[str]:
         ),
         *(f"log_sigma({each})" for each in _sigma_names(design)),
         *(f"rho({responses[a]}, {responses[b]} | Residual)" for a, b in _residual_pairs(design)),
+        *(
+            x.name
+            if x.kind == "coefficient"
+            else _UNCONSTRAINED[x.kind] + x.name[x.name.index("(") :]
+            for x in further(design)
+        ),
     ]
 
 

@@ -68,7 +68,7 @@ def _same_covariances(small: Design, large: Design) -> bool:
     parts = [
         (
             x.rows.columns[:size, :count],
-            x.stratum[x.position],
+            *x.facts,
             *(f.codes[x.position] for f in x.factors),
         )
         for x in (small, large)

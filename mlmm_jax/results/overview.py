@@ -64,6 +64,7 @@ def notes(design: Design, solution: Solution, starts: pd.DataFrame | None) -> li
         reason = fitting.failure_reason(design, solution.optimum)
         found.append(f"The fit did not converge: {reason}. These numbers are not the optimum.")
     found += [f"{note} So the variances' standard errors are NaN." for note in design.unidentified]
+    found += design.remarks
     for factor in design.factors:
         if (rank := solution.inside[factor.places].sum()) < len(factor.places):
             found.append(

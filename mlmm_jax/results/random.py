@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax.design.parts import Design
+from mlmm_jax.design.unseen import further
 from mlmm_jax.inference import components
 from mlmm_jax.inference.solution import Solution
 from mlmm_jax.results import labels
@@ -26,14 +27,37 @@ def correlation(covariance: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(matrix, covariance.index, covariance.columns)
 
 
+def component_names(design: Design) -> list[str]:
+    return [*labels.components(design).names, *(each.name for each in further(design))]
+
+
+def unseen_components(design: Design) -> np.ndarray:
+    """Which rows of `variance_components` no data bears on."""
+    found = np.zeros(len(component_names(design)), dtype=bool)
+    if design.unseen:
+        last = np.concatenate([each.ravel() for each in design.unseen])
+        found[-len(last) :] = last
+    return found
+
+
+def component_columns(design: Design, solution: Solution, level: float) -> dict[str, np.ndarray]:
+    """The columns of `variance_components`. The numbers keep the solution's leading axes."""
+    (_, groups, pairs), last = labels.components(design), further(design)
+    kinds = np.array([each.kind for each in last], dtype=str)
+    found = components.wald(solution, pairs, level), components.further_wald(solution, kinds, level)
+    numbers = np.where(unseen_components(design), np.nan, np.concatenate(found, axis=-1))
+    return {
+        "group": np.array([*groups, *["Residual"] * len(last)]),
+        "kind": np.concatenate([np.where(pairs[0] == pairs[1], "sd", "correlation"), kinds]),
+        **dict(zip(components.Wald._fields, numbers, strict=True)),
+    }
+
+
 def variance_components(
     design: Design, solution: Solution, level: float, trusted: bool
 ) -> pd.DataFrame:
     """Unless `trusted`, the Hessian is not that of an isolated optimum, and gives no errors."""
-    names, groups, pairs = labels.components(design)
-    found = components.wald(solution, pairs, level)
-    kinds = np.where(pairs[0] == pairs[1], "sd", "correlation")
-    table = pd.DataFrame({"group": groups, "kind": kinds, **found._asdict()}, names)
+    table = pd.DataFrame(component_columns(design, solution, level), component_names(design))
     if not trusted:
         table[["std_error", "conf_low", "conf_high"]] = np.nan
     return table.rename_axis("component")
@@ -78,12 +102,6 @@ def fitted(design: Design, solution: Solution, modes: np.ndarray | None) -> np.n
     effects = None if modes is None else modes[:, design.rows.layout.row_subgroup]
     rows = design.rows
     return rows.offset + linear_predictor(design, rows.columns, solution.optimum.beta, effects)
-
-
-def residual_deviations(design: Design, solution: Solution) -> np.ndarray:
-    weights = design.rows.weights
-    sigma = solution.optimum.covariances.sigma.T[design.gather(design.stratum)]
-    return sigma / np.sqrt(np.where(weights > 0, weights, 1))
 
 
 def by_row(design: Design, values: np.ndarray) -> pd.DataFrame:

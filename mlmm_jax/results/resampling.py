@@ -8,7 +8,7 @@ import numpy as np
 from mlmm_jax import _limits
 from mlmm_jax._errors import check_count
 from mlmm_jax.design.parts import Design
-from mlmm_jax.inference.residuals import Residuals
+from mlmm_jax.inference.series import residuals_of
 from mlmm_jax.likelihood import simulate as likelihood
 from mlmm_jax.likelihood.point import Point
 from mlmm_jax.optimize.batch import fit_batch
@@ -31,10 +31,10 @@ def simulate(
     _limits.check_memory(8.0 * np.prod(shape, dtype=float), "Draw fewer data sets at a time.")
     structure, y, used = design.structure, np.empty(shape), slice(len(design.position))
     mean = (rows.offset + random.linear_predictor(design, rows.columns, beta, None))[used]
-    noise = Residuals(structure, rows, point.residual, rows.weight_scale)
+    noise = residuals_of(structure, rows, point.residual, rows.weight_scale)
     sigma = np.exp(point.residual[: structure.responses])
     bare = rows._replace(
-        columns=rows.columns[: structure.random_size], fixed_transform=np.zeros((0, 0))
+        columns=rows.columns[: structure.random_size], fixed_transform=np.zeros((0, 0)), detail=None
     )
     step = int(np.clip(_VALUES_AT_ONCE // rows.y.size, 1, 32))
     for at in range(0, count, step):

@@ -8,41 +8,56 @@ import numpy as np
 import pandas as pd
 
 from mlmm_jax._errors import ModelError, listing
+from mlmm_jax.algebra import analytic
 from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.design.parts import Design
+from mlmm_jax.design.unseen import further
+from mlmm_jax.inference.reach import typical_residual
 from mlmm_jax.inference.vector import to_params
 from mlmm_jax.likelihood import parameters
 from mlmm_jax.likelihood.point import Point
-from mlmm_jax.likelihood.residual import spread
+from mlmm_jax.likelihood.residual import serial, spread
 from mlmm_jax.likelihood.scales import scales_of
 from mlmm_jax.results import labels
 from mlmm_jax.runtime.programs import program
 
 _ROUNDING = 1e-8
+# The series' parameters are found from their reported values by Newton's method.
+_MOST_STEPS, _LONGEST_STEP, _SOLVED = 200, 0.5, 1e-14
 
 
 class Unpacked(NamedTuple):
     """What `Model.unpack` returns, and `Model.pack` takes."""
 
-    random_covariance: dict[str, Any]
-    sigma: Any
-    residual_correlation: Any
+    random_covariance: dict[str, Array]
+    sigma: Array
+    residual_correlation: Array
 
 
-def _covariances(structure: Structure, params: Array) -> tuple[Array, Array, Array]:
+class UnpackedWithResiduals(NamedTuple):
+    """The same, for a model with `repeated` or `log_sigma`."""
+
+    random_covariance: dict[str, Array]
+    sigma: Array
+    residual_correlation: Array
+    residual_parameters: Array
+
+
+def _covariances(structure: Structure, params: Array) -> tuple[Array, Array, Array, Array]:
     factor, residual = parameters.split_vector(structure, params)
     sigma = jnp.exp(residual[: structure.responses, None] + spread.log_ratios(structure, residual))
-    factor *= sigma[np.array(structure.random_owner), :1]
-    return factor @ factor.T, sigma.ravel(), spread.residual_correlation(structure, residual)
+    factor *= sigma[np.array(structure.random_owner, dtype=int), :1]
+    last = serial.reported(structure, residual, np.eye(structure.variance_terms + 1)[:, 1:])
+    return factor @ factor.T, sigma.ravel(), spread.residual_correlation(structure, residual), last
 
 
 _unpack = program(_covariances, quick=True)
 
 
-def unpack(design: Design, params: Any) -> Unpacked:
-    random, sigma, correlation = _unpack(design.structure.without_fixed, params)
-    by_factor = {x.name: random[np.ix_(x.places, x.places)] for x in design.factors}
-    return Unpacked(by_factor, sigma, correlation)
+def unpack(design: Design, params: Array) -> Unpacked | UnpackedWithResiduals:
+    random, sigma, correlation, last = _unpack(design.structure.without_fixed, params)
+    found = {x.name: random[np.ix_(x.places, x.places)] for x in design.factors}, sigma, correlation
+    return UnpackedWithResiduals(*found, last) if design.structure.detailed else Unpacked(*found)
 
 
 def _array(value: Any, index: pd.Index, what: str, axes: int) -> np.ndarray:
@@ -57,12 +72,17 @@ def _array(value: Any, index: pd.Index, what: str, axes: int) -> np.ndarray:
     return array
 
 
-def pack(design: Design, covariance: Any, sigma: Any, correlation: Any, least: float = 0.0) -> Any:
-    """The vector of these covariances, with no whitened eigenvalue under `least`."""
+def pack(
+    design: Design, covariance: Any, sigma: Any, correlation: Any, last: Any, least: float = 0.0
+) -> np.ndarray:
+    """The vector of these covariances, with no whitened eigenvalue under `least`.
+
+    With such a floor it is only a start, and the `last` parameters may be left out.
+    """
     structure, scales = design.structure, scales_of(design.rows)
     names = [factor.name for factor in design.factors]
     if not isinstance(covariance, Mapping):
-        covariance = {names[0]: covariance}
+        covariance = {} if covariance is None else {(names or ["?"])[0]: covariance}
     if set(covariance) != set(names):
         raise ModelError(f"random_covariance must be a dict with the keys {listing(names, 64)}.")
     random = np.zeros((structure.random_size,) * 2)
@@ -74,8 +94,13 @@ def pack(design: Design, covariance: Any, sigma: Any, correlation: Any, least: f
     sigma = _array(sigma, labels.sigma_index(design), "sigma", 1).reshape(structure.responses, -1)
     if not (sigma > 0).all():
         raise ModelError("sigma must be positive.")
-    first = sigma[:, 0] / np.sqrt(scales.weight_scale)
-    turn = np.linalg.inv(scales.transform) / first[np.array(structure.random_owner), None]
+    rest = _residual_parameters(design, correlation, last, bool(least))
+    coefficients = rest[len(rest) - structure.responses * structure.variance_terms :]
+    at_zero = coefficients.reshape(structure.responses, -1) @ scales.variance_transform[0]
+    first = sigma[:, 0] / np.sqrt(scales.weight_scale) / np.exp(at_zero)
+    turn = (
+        np.linalg.inv(scales.transform) / first[np.array(structure.random_owner, dtype=int), None]
+    )
     basis, values = np.zeros_like(random), np.zeros(len(random))
     for span in (slice(*ends) for ends in structure.blocks):
         sizes = np.sqrt(np.abs(np.diagonal(random)[span]))
@@ -88,12 +113,53 @@ def pack(design: Design, covariance: Any, sigma: Any, correlation: Any, least: f
     if random.any():
         raise ModelError("random_covariance links effects that this model keeps independent.")
     residual = [np.log(first), np.log(sigma[:, 1:] / sigma[:, :1]).ravel()]
-    residual.append(_residual_parameters(design, correlation))
+    residual.append(rest)
     point = (basis, np.diag(values.clip(least)), np.concatenate(residual))
     return to_params(structure, scales, Point(*point))
 
 
-def _residual_parameters(design: Design, correlation: Any) -> np.ndarray:
+def _residual_parameters(design: Design, correlation: Any, last: Any, optional: bool) -> np.ndarray:
+    """A point's residual parameters after the σs."""
+    structure, transform = design.structure, scales_of(design.rows).variance_transform
+    across = np.zeros(0) if structure.serial else _across_responses(design, correlation)
+    names = pd.Index([each.name for each in further(design)])
+    if not len(names):
+        if last is not None and np.size(last):
+            raise ModelError("residual_parameters belong to a model with repeated= or log_sigma=.")
+        return across
+    start = typical_residual(structure, design.rows, 1)
+    head, found = start[: -len(names)], start[-len(names) :]
+    if last is None:
+        if not optional:
+            raise ModelError(f"This model also needs residual_parameters: {listing(names, 8)}.")
+        return np.concatenate([across, found])
+    target = _array(last, names, "residual_parameters", 1)
+    ranges = np.array([each.kind == "range" for each in further(design)])
+
+    def gap(values: np.ndarray) -> np.ndarray:
+        residual = np.concatenate(
+            [np.broadcast_to(head, (*values.shape[:-1], len(head))), values], -1
+        )
+        here = serial.reported(structure, residual, transform)
+        return np.where(
+            ranges, np.log(np.where(ranges, here / np.where(ranges, target, 1), 1)), here - target
+        )
+
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_STEPS):
+            if not np.abs(miss := gap(found)).max() > _SOLVED:
+                break
+            step = np.linalg.lstsq(analytic.slope(gap, found, np.eye(len(found))).T, miss, 1e-18)[0]
+            found = found - step / max(np.abs(step).max() / _LONGEST_STEP, 1)
+    if not np.abs(miss).max() < _ROUNDING:
+        raise ModelError(
+            "residual_parameters is not valid for this structure: see "
+            f"{listing(names[~(np.abs(miss) < _ROUNDING)])}."
+        )
+    return np.concatenate([across, found])
+
+
+def _across_responses(design: Design, correlation: Any) -> np.ndarray:
     identity = np.eye(len(design.names))
     matrix = identity
     if correlation is not None:

@@ -18,6 +18,7 @@ from mlmm_jax import _limits
 from mlmm_jax._errors import ModelError
 from mlmm_jax.data.table import Column, Kind, Table
 from mlmm_jax.design.parts import Design
+from mlmm_jax.design.unseen import further
 from mlmm_jax.likelihood.point import Point
 from mlmm_jax.likelihood.scales import Covariances
 from mlmm_jax.optimize import status
@@ -26,7 +27,7 @@ from mlmm_jax.storage import tagged
 from mlmm_jax.storage.write import write_whole
 
 FORMAT = "mlmm-jax fit"
-VERSION = 1
+VERSION = 2
 
 
 class Content(NamedTuple):
@@ -61,6 +62,7 @@ def _shapes(design: Design) -> dict[str, tuple[int, ...]]:
         "beta": (fixed,),
         "sigma": (count, structure.strata),
         "residual_correlation": (count, count),
+        "residual_parameters": (len(further(design)),),
         "weight_scale": (count,),
         "deviance": (),
     }
@@ -112,6 +114,7 @@ def write(
         **optimum.point._asdict(),
         "random_covariance": optimum.covariances.random,
         "sigma": optimum.covariances.sigma,
+        "residual_parameters": optimum.covariances.further,
         "residual_correlation": optimum.covariances.residual_correlation,
         **{name: getattr(optimum, name) for name in ("deviance", "beta", "vcov", "weight_scale")},
         **{f"linear_{name}": x for name, x in curvature.items() if x is not None},
@@ -194,7 +197,8 @@ def _parse(content: bytes) -> Content:
 def restore(design: Design, content: Content) -> tuple[Design, Optimum]:
     """The saved optimum, and the rebuilt design in the whitened columns that it refers to."""
     document, size = content.document, design.structure.size
-    arrays: dict[str, Any] = content.arrays
+    # Format 1 has no structured residuals. Its Hessian, in other coordinates, is computed again.
+    arrays: dict[str, Any] = {"residual_parameters": np.zeros(0)} | content.arrays
     fixed = design.structure.fixed_size
     optional = [(size,), (size, size), (size, fixed, fixed)]
     kept = dict(zip((f"linear_{name}" for name in Curvature._fields), optional, strict=True))
@@ -225,7 +229,12 @@ def restore(design: Design, content: Content) -> tuple[Design, Optimum]:
         arrays["deviance"],
         arrays["beta"],
         arrays["vcov"],
-        Covariances(arrays["random_covariance"], arrays["sigma"], arrays["residual_correlation"]),
+        Covariances(
+            arrays["random_covariance"],
+            arrays["sigma"],
+            arrays["residual_correlation"],
+            arrays["residual_parameters"],
+        ),
         arrays["weight_scale"],
         Curvature(*map(arrays.get, kept)) if "linear_hessian" in arrays else None,
         *jax.tree.map(np.asarray, [document[x] for x in ("singular", "status", "iterations")]),

@@ -176,7 +176,6 @@ def test_nesting_is_found_from_the_data():
         ("y x + (1 | g)", "one '~'"),
         ("y ~ x + 1 | g", "own brackets"),
         ("y ~ x + + (1 | g)", "missing"),
-        ("y ~ x", "random term"),
         ("y ~ x^2 + (1 | g)", r"I\(x\^2\)"),
         ("y ~ x:(1 | g)", "interaction"),
         ("y ~ y + (1 | g)", "both sides"),

@@ -78,8 +78,8 @@ def test_damaged_and_newer_files(tmp_path):
         path.write_bytes(content)
         with pytest.raises(mlmm.ModelError, match="damaged"):
             mlmm.load(path)
-    with pytest.raises(mlmm.ModelError, match=r"version 2, from a newer"):
-        mlmm.load(altered(path, version=2))
+    with pytest.raises(mlmm.ModelError, match=r"version 3, from a newer"):
+        mlmm.load(altered(path, version=3))
     with pytest.raises(mlmm.ModelError, match="do not match"):
         mlmm.load(altered(path, formulas=["weight ~ (1 | id)", "height ~ (1 | id)"]))
 
@@ -100,9 +100,9 @@ def test_loading_runs_no_code(tmp_path):
 
 
 def test_loading_leaves_the_warning_filters_to_other_threads(monkeypatch):
-    seen, before, build = [], warnings.filters, entry_points.build_design
+    seen, before, build = [], warnings.filters, entry_points.prepare
     monkeypatch.setattr(
-        entry_points, "build_design", lambda *x: seen.append(warnings.filters) or build(*x)
+        entry_points, "prepare", lambda *x: seen.append(warnings.filters) or build(*x)
     )
     mlmm.load(FIXTURE)
     assert seen[0] is before

@@ -16,10 +16,10 @@ from jax.scipy.linalg import block_diag
 
 from mlmm_jax.algebra import dense, small
 from mlmm_jax.arrays import Array, Links, Structure
-from mlmm_jax.likelihood.deviance import Profile, Slopes, profile, weigh_at
+from mlmm_jax.likelihood.deviance import Profile, Slopes, profile
 from mlmm_jax.likelihood.kernels import crossed
 from mlmm_jax.likelihood.point import Point, free_entries
-from mlmm_jax.likelihood.statistics import Statistics
+from mlmm_jax.likelihood.statistics import Statistics, weigh
 
 
 class _Terms(NamedTuple):
@@ -46,7 +46,7 @@ def slopes(
     """The gradient is exact. Unless `exact`, the Hessian is half that of the sum of squares."""
     layout, fixed, lead = statistics.layout, structure.fixed_size, structure.factor_sizes[0]
     assert layout.links is not None
-    weighted = weigh_at(structure, statistics, point)
+    weighted = weigh(structure, statistics, point.residual)
     (logs, schur, scores), stages = crossed.eliminate(structure, layout, weighted, point)
     found = profile(structure, statistics, point, logs + weighted.log_determinant, schur)
 
@@ -106,7 +106,9 @@ def _explained(terms: _Terms) -> Array:
     def add(half: Array, pair: Array) -> tuple[Array, None]:
         places = small.pick(effect, pair[0]) * total + small.pick(effect, pair[1])
         values = small.pick(terms.inverse.ravel(), places) / jnp.where(pair[0] == pair[1], 2, 1)
-        left, right = (scaled.T.at[each].get(mode="promise_in_bounds") for each in pair)
+        left, right = (
+            jnp.asarray(scaled.T).at[each].get(mode="promise_in_bounds") for each in pair
+        )
         products = (values[:, None] * left)[:, :, None] * right[:, None]
         return small.add_rows(half, products, small.pick(jnp.asarray(links.group), pair[0])), None
 

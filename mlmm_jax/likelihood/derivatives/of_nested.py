@@ -17,11 +17,11 @@ from mlmm_jax.algebra import small
 from mlmm_jax.algebra.pieces import Piece, over_pieces
 from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.likelihood.derivatives.of_residuals import residual_slopes
-from mlmm_jax.likelihood.deviance import Profile, Slopes, columns_read, profile, weigh_at
+from mlmm_jax.likelihood.deviance import Profile, Slopes, columns_read, profile
 from mlmm_jax.likelihood.kernels import nested
 from mlmm_jax.likelihood.kernels.nested import Stage
 from mlmm_jax.likelihood.point import Entries, Point, free_entries
-from mlmm_jax.likelihood.statistics import Statistics
+from mlmm_jax.likelihood.statistics import Statistics, weigh
 
 
 class _Sums(NamedTuple):
@@ -54,7 +54,12 @@ def slopes(
     structure: Structure, statistics: Statistics, point: Point
 ) -> tuple[Profile, Slopes, np.ndarray]:
     """∂dev/∂Γ = Σ (M - O), and its derivative. Also gives each slope's place in a step."""
-    weighted = weigh_at(structure, statistics, point)
+    weighted = weigh(structure, statistics, point.residual)
+    if not structure.random_size:
+        found = profile(structure, statistics, point, weighted.log_determinant, weighted.totals)
+        given = jnp.zeros((len(weighted.totals), 0, weighted.products.shape[-1]))
+        terms, _ = residual_slopes(structure, statistics, point, found, given)
+        return found, terms, structure.responses + np.arange(structure.relative_size)
     stages, log_determinant, schur = nested.ascend(
         structure,
         statistics.layout,
@@ -75,7 +80,8 @@ def slopes(
         [np.arange(len(rows) + structure.responses, structure.size)],
     )
     if structure.relative_size:
-        known, tangents = residual_slopes(structure, statistics, point, found, stages[0], around[0])
+        given = nested.conditional(stages[0], around[0])
+        known, tangents = residual_slopes(structure, statistics, point, found, given)
     for span, stage, outer in zip(structure.factors, stages, around, strict=True):
         order.append(own := np.flatnonzero((span.start <= rows) & (rows < span.stop)))
         entries = rows[own] - span.start, columns[own] - span.start

@@ -1,4 +1,4 @@
-"""Derivatives in the residual correlations and the σ ratios, for one factor or nested ones.
+"""Derivatives in the relative residual parameters, for one factor or nested ones.
 
 These parameters act only through the weighted cross-products A = ZᵀR⁻¹Z, B = ZᵀR⁻¹[X y] and their
 totals T. With K the conditional covariance, J = KB and e = dB - dA J, a change in them moves the
@@ -12,11 +12,11 @@ from jax import lax
 
 from mlmm_jax.algebra import small
 from mlmm_jax.arrays import Array, Structure
+from mlmm_jax.likelihood.derivatives import of_matrices
 from mlmm_jax.likelihood.deviance import Profile, Slopes, columns_read, schur_metric
-from mlmm_jax.likelihood.kernels import nested
 from mlmm_jax.likelihood.kernels.elimination import rotate
 from mlmm_jax.likelihood.point import Point
-from mlmm_jax.likelihood.residual import spread
+from mlmm_jax.likelihood.residual import matrices
 from mlmm_jax.likelihood.statistics import Statistics, Weighted, weigh
 
 
@@ -25,27 +25,35 @@ def residual_slopes(
     statistics: Statistics,
     point: Point,
     found: Profile,
-    innermost: nested.Stage,
-    around: Array | None,
+    given: Array,
 ) -> tuple[Slopes, Array]:
-    """The slopes, whose Hessian lacks the stages' terms, and the tangents that give those."""
+    """The slopes, whose Hessian lacks the stages' terms, and the tangents that give those.
+
+    `given` is each subgroup's conditional covariance and then its modes, as `nested.conditional`.
+    """
     size, count = structure.random_size, structure.responses
     fixed, contrast = structure.reml * structure.fixed_size, found.contrast.sum(1)
-    covariance, modes = jnp.split(nested.conditional(innermost, around), [size])
+    if not structure.relative_size:
+        shapes = [(0,), (0, 0), (0, len(contrast)), (0, fixed, fixed)]
+        return Slopes(*map(jnp.zeros, shapes)), jnp.zeros(0)
+    if isinstance(statistics.rows, matrices.Matrices):
+        return of_matrices.slopes(structure, statistics, statistics.rows, point, found, given)
+    weights = (statistics.group_weights or [1.0])[0]
+    covariance, modes = jnp.split(given, [size])
     metric = schur_metric(structure, statistics, found)
     pulled = small.right_multiply(modes, metric)
     in_products = [covariance + small.multiply(pulled, small.transposed(modes)), -2 * pulled]
-    slope = rotate(innermost.weighted(jnp.concatenate(in_products)), point.basis.T)
+    slope = rotate(weights * jnp.concatenate(in_products), point.basis.T)
 
     def weighted(relative: Array) -> Weighted:
         residual = jnp.concatenate([point.residual[:count], relative])
-        return weigh(structure, statistics, spread.relative_covariance(structure, residual))
+        return weigh(structure, statistics, residual)
 
     def first_order(relative: Array) -> Array:
         products, totals, log_determinant = weighted(relative)
         return jnp.vdot(slope, products) + jnp.vdot(metric, totals) + log_determinant
 
-    here, counted = point.residual[count:], innermost.weighted(modes)
+    here, counted = point.residual[count:], weights * modes
     gradient, bend = jax.linearize(jax.grad(first_order), here)
 
     def along(direction: Array) -> tuple[Array, ...]:

@@ -4,17 +4,34 @@ These functions run in JAX and in NumPy, keep leading axes, and are analytic, so
 differentiate them by a complex step.
 """
 
+import math
+from itertools import takewhile
+
 import numpy as np
 
 from mlmm_jax.arrays import Array, Structure, namespace
 
 
+def part(structure: Structure, residual: Array, name: str) -> Array:
+    """One of the `residual_shapes`."""
+    shapes = structure.residual_shapes
+    start = sum(math.prod(shapes[x]) for x in takewhile(name.__ne__, shapes))
+    found = residual[..., start : start + math.prod(shapes[name])]
+    return found.reshape(*residual.shape[:-1], *shapes[name])
+
+
 def log_ratios(structure: Structure, residual: Array) -> Array:
     """log of each σ over its response's first, as (d, strata)."""
-    count, lead = structure.responses, residual.shape[:-1]
-    further = residual[..., count : count * structure.strata]
-    parts = [np.zeros((*lead, count, 1)), further.reshape(*lead, count, structure.strata - 1)]
-    return namespace(residual).concatenate(parts, axis=-1)
+    further = part(structure, residual, "ratios")
+    return namespace(residual).concatenate([np.zeros((*further.shape[:-1], 1)), further], axis=-1)
+
+
+def log_spread(structure: Structure, residual: Array, stratum: Array, variance: Array) -> Array:
+    """(n, d): log of each row's σ over its response's first, for (n, r) columns of log σ."""
+    found = namespace(residual, stratum).asarray(log_ratios(structure, residual))[..., stratum].mT
+    if not structure.variance_terms:
+        return found
+    return found + variance @ part(structure, residual, "variance").mT
 
 
 def unstructured(values: Array, size: int) -> Array:
@@ -39,12 +56,23 @@ def partial_correlations(lower: Array) -> Array:
     return space.arcsinh(lower / space.sqrt(left))[..., *np.nonzero(below)]
 
 
-def residual_correlation(structure: Structure, residual: Array) -> Array:
-    """Among one row's residuals, as (d, d)."""
-    count = structure.responses
+def across_responses(structure: Structure, residual: Array) -> Array:
+    """(levels, d, d): the correlation among one row's residuals; for `us`, at the first visit."""
+    count, serial, values = (
+        structure.responses,
+        structure.serial,
+        part(structure, residual, "across"),
+    )
+    if serial and serial.joint == "whole":
+        values = part(structure, residual, "serial")[..., 0, : count * (count - 1) // 2]
     if not structure.correlated:
-        return namespace(residual).broadcast_to(np.eye(count), (*residual.shape[:-1], count, count))
-    return unstructured(residual[..., count * structure.strata :], count)
+        return namespace(residual).broadcast_to(np.eye(count), (*values.shape[:-1], count, count))
+    return unstructured(values, count)
+
+
+def residual_correlation(structure: Structure, residual: Array) -> Array:
+    """That of the first level."""
+    return across_responses(structure, residual)[..., 0, :, :]
 
 
 def relative_covariance(structure: Structure, residual: Array) -> Array:

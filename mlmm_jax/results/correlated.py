@@ -1,0 +1,120 @@
+"""Tables of the residuals' covariance within a series."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlmm_jax import _limits
+from mlmm_jax._errors import ModelError, listing
+from mlmm_jax.data.table import match_levels
+from mlmm_jax.design.parts import Design
+from mlmm_jax.inference.series import by_length
+from mlmm_jax.inference.solution import Solution
+from mlmm_jax.likelihood.residual import serial
+from mlmm_jax.results import labels
+
+_MOST_LAGS = 15
+_MOST_PAIRS = 2_000_000
+
+
+def _chosen_rows(design: Design, series: Any) -> tuple[np.ndarray, bool]:
+    """Rows in the order of time, and whether they are one real series."""
+    timeline, facts = design.noise.timeline, design.facts
+    assert timeline and design.rows.detail
+    order, wanted = design.rows.detail.order[: len(design.position)], np.empty(1, dtype=object)
+    wanted[0], level = series, 0
+    if series is not None:
+        known = timeline.grouping.labels().to_numpy(object) if timeline.grouping else np.array([1])
+        if (code := match_levels(known, wanted)[0]) >= 0:
+            return order[facts.series[order] == code], True
+        if timeline.levels is None or (level := match_levels(timeline.levels, wanted)[0]) < 0:
+            raise ModelError(
+                f"{series!r} is not a label of {timeline.series_name!r}, such as {listing(known)}."
+            )
+    order = order[facts.level[order] == level]
+    on_visits = timeline.form.pairs or timeline.form.time == "lags"
+    if on_visits and not (design.options.residual_by or design.structure.variance_terms):
+        return order[np.unique(facts.time[order, 0], return_index=True)[1]], False
+    return order[facts.series[order] == np.bincount(facts.series[order]).argmax()], False
+
+
+def covariance(design: Design, solution: Solution, series: Any) -> pd.DataFrame:
+    timeline, structure, found = (
+        design.noise.timeline,
+        design.structure,
+        solution.optimum.covariances,
+    )
+    if timeline is None:
+        if series is not None:
+            raise ModelError("This model has no series. Fit it with repeated=, or pass no series.")
+        matrix = found.residual_correlation * np.outer(found.sigma[:, 0], found.sigma[:, 0])
+        return pd.DataFrame(matrix, design.names, design.names)
+    rows, real = _chosen_rows(design, series)
+    _limits.check(
+        len(rows), _limits.SERIES_VALUES, "times in this series", "Ask for a shorter one."
+    )
+    facts, noise, count = design.facts.take(rows), solution.marginal.noise, structure.responses
+    matrix = serial.within(structure, noise.residual, facts.time[None], facts.level[:1])[0]
+    if not structure.correlated:
+        matrix = np.einsum("kij,kl->ikjl", matrix, np.eye(count))
+    weights = np.where(
+        noise.observed[rows], design.rows.weights[rows], solution.optimum.weight_scale
+    )
+    scale = noise.deviations[rows] * solution.marginal.sigma * (1 if real else np.sqrt(weights))
+    if design.unseen:
+        scale = np.where(design.unseen[0].T[facts.stratum], np.nan, scale)
+    matrix = matrix.reshape(scale.size, scale.size) * np.outer(scale, scale)
+    if design.unseen and timeline.form.name == "us":
+        own = design.facts.level == facts.level[0]
+        seen = np.zeros((design.facts.series.max() + 1, len(timeline.places), count))  # type: ignore[arg-type]
+        seen[design.facts.series[own], design.facts.time[own, 0].astype(int)] = noise.observed[own]
+        flat = seen[:, facts.time[:, 0].astype(int)].reshape(len(seen), -1)
+        matrix[(flat.T @ flat == 0) & (matrix != 0)] = np.nan
+    places = np.arange(scale.size).reshape(scale.shape).T[noise.observed[rows].T | (not real)]
+    times = timeline.time_labels(facts.time)
+    index = labels.pair_index(
+        [(design.names[x % count], times[x // count]) for x in places], ("response", timeline.name)
+    )
+    return pd.DataFrame(matrix[np.ix_(places, places)], index, index)
+
+
+def autocorrelation(design: Design, residuals: pd.DataFrame) -> pd.DataFrame:
+    """By response: the lag or mean distance, the residuals' correlation there, and the pairs."""
+    timeline, facts, values = (
+        design.noise.timeline,
+        design.facts,
+        residuals.to_numpy()[design.position],
+    )
+    if timeline and design.rows.detail:
+        series, time, order = facts.series, facts.time, design.rows.detail.order[: len(values)]
+    elif design.factors:
+        series = design.rows.layout.row_subgroup[: len(values)]
+        order = np.argsort(series, kind="stable")
+        time = np.argsort(order)[:, None] * 1.0
+    else:
+        series, order = np.zeros(len(values), dtype=int), np.arange(len(values))
+        time = order[:, None] * 1.0
+    pairs = [np.zeros((2, 0), dtype=int)]
+    for rows in by_length(series, order):
+        length = rows.shape[1]
+        for step in range(1, length if time.shape[1] > 1 else min(length, 2 * _MOST_LAGS)):
+            if sum(x.shape[1] for x in pairs) < _MOST_PAIRS:
+                pairs.append(np.array([rows[:, step:].ravel(), rows[:, :-step].ravel()]))
+    first, second = np.hstack(pairs)
+    if not len(first):
+        raise ModelError("No group has two rows, so there is no autocorrelation to show.")
+    distance = np.hypot.reduce(np.abs(time[first] - time[second]), axis=1)
+    lags, bins = np.unique(distance, return_inverse=True)
+    if len(lags) > 4 * _MOST_LAGS:
+        edges = np.unique(np.quantile(distance, np.linspace(0, 0.75, _MOST_LAGS + 1)[1:]))
+        bins = np.digitize(distance, edges, right=True)
+        bins[bins == len(edges)] = _MOST_LAGS
+    tables = {}
+    for name, own in zip(design.names, values.T, strict=True):
+        frame = pd.DataFrame(
+            {"distance": distance, "correlation": own[first] * own[second] / np.nanmean(own**2)}
+        )
+        groups = frame[bins < _MOST_LAGS].groupby(bins[bins < _MOST_LAGS])
+        tables[name] = groups.mean().assign(pairs=groups.correlation.count()).dropna()
+    return pd.concat(tables)

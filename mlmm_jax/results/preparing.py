@@ -1,0 +1,25 @@
+"""From a statement to a design whose parameters are known to be identified, or known not to be."""
+
+from dataclasses import replace
+
+from mlmm_jax._errors import warn
+from mlmm_jax.design.build import build_design
+from mlmm_jax.design.identify import check_identified, term_names
+from mlmm_jax.design.parts import Design
+from mlmm_jax.design.statement import Statement
+from mlmm_jax.inference import reach
+from mlmm_jax.likelihood.residual.forms import FORMS
+
+
+def prepare(statement: Statement) -> Design:
+    design = check_identified(build_design(*statement, FORMS))
+    if not (design.structure.serial and design.factors) or design.unidentified:
+        return design
+    if not (names := term_names(design, reach.confounded(design.structure, design.rows))):
+        return design
+    note = (
+        f"The data cannot tell apart {' and '.join(names)} and the residual structure "
+        f"{design.options.repeated}: only their sum has meaning. Take out one of them."
+    )
+    warn(note)
+    return replace(design, unidentified=(note,))
