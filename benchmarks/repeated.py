@@ -51,14 +51,22 @@ def long_series(length):
 US = {"repeated": "us(visit | id)"}
 CASES = {
     "200 subjects, 4 visits": (lambda: trial(200, 4, 0.33), "y ~ race + arm * visit", US),
-    "1,000 subjects, 10 visits": (lambda: trial(1000, 10, 0.14), "y ~ baseline + race + arm * visit", US),
+    "1,000 subjects, 10 visits": (
+        lambda: trial(1000, 10, 0.14),
+        "y ~ baseline + race + arm * visit",
+        US,
+    ),
     "Milk": (milk, MILK, {"repeated": "ar1(Time | Cow)", "reml": False}),
     **{
-        f"{form} {length}": (lambda n=length: long_series(n), "y ~ time + (1 | id)", {"repeated": f"{form}(time | id)"})
+        f"{form} {length}": (
+            lambda n=length: long_series(n),
+            "y ~ time + (1 | id)",
+            {"repeated": f"{form}(time | id)"},
+        )
         for form in ("ar1", "car1")
         for length in (200, 2000)
     },
-}  # fmt: skip
+}
 
 
 def ours(name):

@@ -127,12 +127,16 @@ def to_column(name: str, series: pd.Series) -> Column:
     if dtype.kind == "f":
         return Column(name, "number", series.to_numpy(float, copy=True, na_value=np.nan))
     try:
-        codes, uniques = pd.factorize(series)
+        codes, uniques = series.array.factorize()
     except TypeError:
         raise ModelError(
             f"Column {name!r} holds lists or the like. Give one value a row."
         ) from None
-    levels = np.asarray(uniques.astype(object))
+    levels = (
+        np.asarray(uniques, dtype=object)
+        if dtype.kind == "O"
+        else np.asarray(uniques.astype(object))
+    )
     content = pd.api.types.infer_dtype(levels)
     kind: Kind = "text"
     if content in _NUMERIC_OBJECTS:

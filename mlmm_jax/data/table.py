@@ -36,7 +36,7 @@ class Column:
         return np.zeros(len(self.values), dtype=bool) if whole else np.isnan(self.values)
 
     def take(self, rows: np.ndarray) -> "Column":
-        return replace(self, values=select(self.values, rows))
+        return self if len(rows) == len(self.values) else replace(self, values=self.values[rows])
 
     def numbers(self) -> np.ndarray:
         if self.levels is None:

@@ -25,6 +25,7 @@ _MOST_WORK = 1.5e9
 # A model earns its own program after this many fits, fewer the more rows each has to read.
 _FEWEST_FITS, _MOST_FITS, _ROWS_TO_EARN = 3, 100, 8_000
 _MOST_REMEMBERED = 10_000
+_STEPS = 10
 
 _shared = program(fit_rows, static=2, quick=True, task="fitting")
 _own = program(fit_rows, static=2, task="fitting")
@@ -71,6 +72,11 @@ def widen(structure: Structure, rows: Rows, narrowest: int = 0) -> Widened:
     )
 
 
+def with_slopes(structure: Structure) -> Structure:
+    """REML's terms give Satterthwaite's slopes on the way, under ML too."""
+    return replace(structure, reml=True)
+
+
 def _narrow(optimum: Optimum, places: np.ndarray) -> Optimum:
     square, curvature = (..., places[:, None], places), optimum.curvature
     assert curvature is not None and curvature.slopes is not None
@@ -80,11 +86,13 @@ def _narrow(optimum: Optimum, places: np.ndarray) -> Optimum:
     )
 
 
-def _has_earned_a_program(model: Hashable, rows: Rows) -> bool:
+def _has_earned_a_program(model: Hashable, structure: Structure, rows: Rows) -> bool:
     if len(_fits) > _MOST_REMEMBERED:
         _fits.clear()
     count = int(rows.layout.filled[0])
     _fits[key := hash((model, count))] += 1
+    # Structured residuals read the rows at every step, and not once.
+    count *= _STEPS if structure.detailed else 1
     return _fits[key] > np.clip(_ROWS_TO_EARN / count, _FEWEST_FITS, _MOST_FITS)
 
 
@@ -94,8 +102,16 @@ def fit_single(
     """`model` names what is fitted, so that repeats can be counted. None counts nothing."""
     if structure.approximate and start.exact is None:
         start = start._replace(exact=np.False_)
-    repeated = model is not None and _has_earned_a_program((model, structure, optimizer), rows)
+    repeated = model is not None and _has_earned_a_program(
+        (model, structure, optimizer), structure, rows
+    )
     if repeated or not is_ordinary(structure, rows):
-        return _own(structure, optimizer, rows, None, start)
+        return _own(
+            with_slopes(structure) if structure.detailed else structure,
+            optimizer,
+            rows,
+            None,
+            start,
+        )
     wide = widen(structure, rows)
     return _narrow(_shared(wide.structure, optimizer, wide.rows, None, start), wide.places)

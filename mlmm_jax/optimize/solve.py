@@ -84,7 +84,8 @@ def fit_statistics(
         state = newton.minimize(structure, statistics, objective, point, by_moments, remaining)
         return state._replace(iterations=state.iterations + taken)
 
-    correlations = jnp.asarray(starts.serial_starts(structure))
+    listed, needed = starts.serial_starts(structure, statistics)
+    correlations = jnp.asarray(listed)
 
     def keep_the_better(at: Array, best: newton.State) -> newton.State:
         new = descend(correlations[at])
@@ -97,7 +98,7 @@ def fit_statistics(
     if len(correlations) == 1:
         state = descend(correlations[0])
     else:
-        count = jnp.where(start.given, 1, len(correlations))
+        count = jnp.where(start.given, 1, needed)
         state = lax.fori_loop(
             0, count, keep_the_better, newton.begin(structure, start.point, np.False_)
         )

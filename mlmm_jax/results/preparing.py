@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from mlmm_jax._errors import warn
 from mlmm_jax.design.build import build_design
 from mlmm_jax.design.identify import check_identified, term_names
@@ -13,7 +15,11 @@ from mlmm_jax.likelihood.residual.forms import FORMS
 
 def prepare(statement: Statement) -> Design:
     design = check_identified(build_design(*statement, FORMS))
-    if not (design.structure.serial and design.factors) or design.unidentified:
+    serial, effects = design.structure.serial, design.structure.random_size
+    if not (serial and effects) or design.unidentified:
+        return design
+    # A few effects cannot mimic a decay over many rows.
+    if serial.form.start and np.median(np.bincount(design.facts.series)) > 2 * effects + 4:
         return design
     if not (names := term_names(design, reach.confounded(design.structure, design.rows))):
         return design
