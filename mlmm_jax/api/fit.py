@@ -1,7 +1,7 @@
 """`Fit`: a fitted model. It labels results, and leaves computing them to others."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, Protocol, Self, TypeVar
 
@@ -19,12 +19,14 @@ from mlmm_jax.optimize import status
 from mlmm_jax.optimize.solve import Optimum
 from mlmm_jax.report.summary import Summary, summarize
 from mlmm_jax.results import (
+    contrasts,
     correlated,
     fitting,
     fixed,
     influence,
     intervals,
     labels,
+    means,
     overview,
     prediction,
     random,
@@ -210,6 +212,16 @@ class Fit(Generic[ModelType]):
         return random.by_group(self._design, self._solution.deviations)
 
     @property
+    def group_coefficients(self) -> dict[str, pd.DataFrame]:
+        """For each factor, the fixed effects plus each group's own: lme4's ``coef``."""
+        return random.group_coefficients(self._design, self._solution)
+
+    @property
+    def r_squared(self) -> pd.DataFrame:
+        """Each response's marginal and conditional R² and its ICC, after Nakagawa and Johnson."""
+        return random.r_squared(self._design, self._solution)
+
+    @property
     def plot(self) -> "Plots":
         """Figures, such as ``fit.plot.residuals()``. They need the ``plot`` extra."""
         from mlmm_jax.report.plots import Plots
@@ -283,7 +295,8 @@ class Fit(Generic[ModelType]):
         Parameters
         ----------
         df
-            "satterthwaite", "kenward-roger" (REML only; it also adjusts the errors) or "normal".
+            "satterthwaite", "kenward-roger" (REML only; it also adjusts the errors), "normal", or
+            the cluster-robust "cr2" and "cr0".
         level
             The intervals' coverage.
         """
@@ -317,6 +330,93 @@ class Fit(Generic[ModelType]):
             As for `coefficients`.
         """
         return fixed.test(self._design, self._solution, df, hypothesis)
+
+    def means(
+        self,
+        factors: str | Sequence[str] | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        slope: str | None = None,
+        weights: str = "equal",
+        scale: str = "model",
+        df: str = "satterthwaite",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Estimated marginal means, with the columns of `coefficients`.
+
+        A response whose fixed terms lack one of the columns named is left out. What the data
+        cannot estimate is NaN, with a `DataWarning`.
+
+        Parameters
+        ----------
+        factors, by
+            Columns whose levels get a mean each. All other factors are averaged over.
+        at
+            A value or a list for each column. Other covariates are at their mean, taken before
+            any transform; one with two values keeps both.
+        slope
+            A covariate: give the derivative in it, in place of the mean.
+        weights
+            "equal", or "proportional" to the rows, over the factors averaged out.
+        scale
+            "response" gives geometric means of a logged response.
+        df, level
+            As for `coefficients`.
+
+        Examples
+        --------
+        >>> fit = mlmm.fit("Reaction ~ Days + (Days | Subject)", mlmm.datasets.load("sleepstudy"))
+        >>> fit.means("Days", at={"Days": [0, 9]}).estimate.round(1).tolist()
+        [251.4, 345.6]
+        """
+        request = means.Request(factors, by, at, slope, weights, scale, df, level)
+        return means.means(self._design, self._solution, request)
+
+    def contrasts(
+        self,
+        factors: str | Sequence[str],
+        *,
+        kind: str | Mapping[Any, Any] = "pairwise",
+        adjust: str | None = None,
+        reference: Any = None,
+        joint: bool = False,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        slope: str | None = None,
+        weights: str = "equal",
+        scale: str = "model",
+        df: str = "satterthwaite",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Contrasts among `means`, within each response and each cell of `by`.
+
+        Parameters
+        ----------
+        kind
+            "pairwise" (earlier less later), "reference" (each less the first), "consecutive"
+            (later less earlier), or a dict of named weights: lists in the order of `means`, or
+            dicts by level.
+        adjust
+            "tukey" (the default for pairs), "dunnett" (multivariate t; the default otherwise),
+            "holm", "bonferroni" or "none". Limits are adjusted too; Holm's are Bonferroni's.
+        reference
+            With ``kind="reference"``, the level to compare with.
+        joint
+            One F test of each contrast on all responses at once, by default not adjusted.
+        factors, by, at, slope, weights, scale, df, level
+            As for `means`. On the scale of a logged response, contrasts are ratios.
+
+        Examples
+        --------
+        >>> fit = mlmm.fit("written ~ gender + (1 | school)", mlmm.datasets.load("gcsemv"))
+        >>> fit.contrasts("gender").estimate.round(1).to_dict()
+        {('written', 'F - M'): -2.5}
+        """
+        request = means.Request(factors, by, at, slope, weights, scale, df, level)
+        return contrasts.contrasts(
+            self._design, self._solution, request, kind, adjust, reference, joint
+        )
 
     def confint(
         self,

@@ -5,7 +5,9 @@ import argparse
 import mlmm_jax as mlmm
 from mlmm_jax.design.options import RANDOM, RESIDUAL, Options
 from mlmm_jax.inference.hypothesis import METHODS
+from mlmm_jax.inference.multiplicity import ADJUSTMENTS
 from mlmm_jax.optimize.solve import MAX_ITERATIONS
+from mlmm_jax.results.contrasts import KINDS
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -63,5 +65,42 @@ def make_parser() -> argparse.ArgumentParser:
     add("--history", metavar="FILE", help="measurements of new subjects to condition on")
     add("--interval", choices=["confidence", "prediction"])
     add("--level", type=float, default=0.95)
+    add("--output", metavar="FILE", help="write here in place of standard output")
+
+    means = commands.add_parser(
+        "means", parents=[common], help="marginal means and contrasts of a saved fit"
+    )
+    means.set_defaults(command="means")
+    add = means.add_argument
+    add("saved", metavar="SAVED", help="a file from mlmm fit --save")
+    add("columns", metavar="FACTOR", nargs="*", help="the columns whose levels get a mean each")
+    add("--factors", metavar="FACTOR", nargs="+", action="extend", default=[], help="the same")
+    add("--by", metavar="COLUMN", nargs="+", action="extend", help="within each of its levels")
+    add(
+        "--at",
+        metavar="COLUMN=VALUE[,VALUE]",
+        action="append",
+        default=[],
+        help="where to hold a column",
+    )
+    add("--slope", metavar="COLUMN", help="the derivative in it, in place of the mean")
+    add("--weights", choices=["equal", "proportional"], default="equal")
+    add("--scale", choices=["model", "response"], default="model")
+    add("--df", type=str.lower, choices=METHODS, default="satterthwaite")
+    add("--level", type=float, default=0.95)
+    add(
+        "--kind",
+        "--contrasts",
+        nargs="?",
+        const="pairwise",
+        choices=KINDS,
+        help="give contrasts in place of means",
+    )
+    add("--contrast", metavar="NAME=WEIGHT,WEIGHT", action="append", help="a contrast of your own")
+    add("--adjust", choices=ADJUSTMENTS)
+    add("--reference", metavar="LEVEL", help="compare each level with this one")
+    add("--joint", action="store_true", help="test each contrast on all responses at once")
+    add("--plot", metavar="FILE", help="draw the means, as .png, .pdf or .svg")
+    add("--json", action="store_true", help="print JSON in place of CSV")
     add("--output", metavar="FILE", help="write here in place of standard output")
     return parser

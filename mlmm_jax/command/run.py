@@ -2,6 +2,7 @@
 
 import argparse
 import codecs
+import csv
 import io
 import json
 import os
@@ -22,7 +23,7 @@ from mlmm_jax.data.read import frame_for
 from mlmm_jax.design.options import Options
 from mlmm_jax.design.statement import needs_of
 from mlmm_jax.formula.terms import parse_formulas
-from mlmm_jax.report.plain import as_plain
+from mlmm_jax.report.plain import as_plain, as_rows
 from mlmm_jax.runtime import store
 from mlmm_jax.storage.write import table_writer, to_csv, write_whole
 
@@ -49,6 +50,8 @@ def _read(path: str, given: argparse.Namespace, needs: Needs) -> pd.DataFrame:
 
 
 def _table_output(given: argparse.Namespace) -> Callable[[pd.DataFrame], object]:
+    if getattr(given, "json", False) and not given.output:
+        return lambda table: print(json.dumps(as_rows(table), indent=2))
     return table_writer(given.output) if given.output else lambda x: sys.stdout.write(to_csv(x))
 
 
@@ -73,6 +76,68 @@ def _weights(given: list[str] | None, responses: list[str]) -> Any:
     return {response: column for response, _, column in pairs}
 
 
+def _figure_output(path: str | None) -> Callable[[Callable[[], Any]], None]:
+    """What draws and saves a figure, if one is wanted. It refuses a format before any work."""
+    if not path:
+        return lambda draw: None
+    os.environ["MPLBACKEND"] = "agg"
+    from mlmm_jax.report.figures import Figure
+
+    if (
+        picture := Path(path).suffix.lower().lstrip(".")
+    ) not in Figure().canvas.get_supported_filetypes():
+        raise ModelError(f"Cannot draw {path!r}: end its name in .png, .pdf or .svg.")
+
+    def save(draw: Callable[[], Figure]) -> None:
+        draw().savefig(buffer := io.BytesIO(), format=picture, dpi=130)
+        write_whole(path, buffer.getvalue())
+
+    return save
+
+
+def _load(path: str) -> mlmm.Fit:
+    fit = mlmm.load(path)
+    if not fit.converged:
+        warnings.warn("The saved fit did not converge.", mlmm.ConvergenceWarning, stacklevel=1)
+    return fit
+
+
+def _listed(flag: str, texts: list[str]) -> dict[str, list[str]]:
+    """From NAME=A,B. A value with a comma goes in quotes, as in a CSV file."""
+    found: dict[str, list[str]] = {}
+    for name, sign, values in (text.partition("=") for text in texts):
+        if not (name and sign and values):
+            raise ModelError(f"Write {flag} as NAME=VALUE or NAME=VALUE,VALUE.")
+        found.setdefault(name, []).extend(next(csv.reader([values], skipinitialspace=True)))
+    return found
+
+
+def _means(given: argparse.Namespace) -> int:
+    _check_outputs([given.output, given.plot], [given.saved])
+    output, figure, fit = _table_output(given), _figure_output(given.plot), _load(given.saved)
+    factors = given.columns + given.factors
+    options = {x: getattr(given, x) for x in ("by", "slope", "weights", "scale", "df", "level")}
+    options["at"] = _listed("--at", given.at)
+    if given.contrast and given.kind:
+        raise ModelError("Give --kind or --contrast, not both.")
+    kind = given.kind or _listed("--contrast", given.contrast or [])
+    if kind or given.adjust or given.reference or given.joint:
+        options |= {x: getattr(given, x) for x in ("adjust", "reference", "joint")}
+        table = fit.contrasts(
+            factors, kind=kind or ("reference" if given.reference else "pairwise"), **options
+        )
+    else:
+        table = fit.means(factors, **options)
+    shared = {
+        name: value
+        for name, value in options.items()
+        if name not in ("adjust", "reference", "joint")
+    }
+    figure(lambda: fit.plot.means(factors, **shared))
+    output(table.reset_index(allow_duplicates=True))
+    return 0
+
+
 def _demo(given: argparse.Namespace) -> int:
     print("Bilirubin and albumin in the Mayo Clinic's liver study (pbcseq)\n", flush=True)
     print(mlmm.fit(_DEMO, mlmm.datasets.load("pbcseq")))
@@ -81,14 +146,7 @@ def _demo(given: argparse.Namespace) -> int:
 
 def _fit(given: argparse.Namespace) -> int:
     _check_outputs([given.save, given.plot, given.output], [given.file])
-    output = _table_output(given)
-    picture = Path(given.plot or "").suffix.lower().lstrip(".")
-    if given.plot:
-        os.environ["MPLBACKEND"] = "agg"
-        from mlmm_jax.report.figures import Figure
-
-        if picture not in Figure().canvas.get_supported_filetypes():
-            raise ModelError(f"Cannot draw {given.plot!r}: end its name in .png, .pdf or .svg.")
+    output, figure = _table_output(given), _figure_output(given.plot)
     formulas = parse_formulas(given.formula)
     weights = _weights(given.weights, [formula.name for formula in formulas])
     options = Options(
@@ -110,10 +168,7 @@ def _fit(given: argparse.Namespace) -> int:
         fit.save(given.save)
     if given.output:
         output(fit.coefficients(given.df).reset_index())
-    if given.plot:
-        buffer = io.BytesIO()
-        fit.plot.residuals().savefig(buffer, format=picture, dpi=130)
-        write_whole(given.plot, buffer.getvalue())
+    figure(lambda: fit.plot.residuals())
     print(
         json.dumps(as_plain(fit._overview(given.df)), indent=2)
         if given.json
@@ -124,9 +179,7 @@ def _fit(given: argparse.Namespace) -> int:
 
 def _predict(given: argparse.Namespace) -> int:
     _check_outputs([given.output], [given.saved, given.file, given.history])
-    output, fit = _table_output(given), mlmm.load(given.saved)
-    if not fit.converged:
-        warnings.warn("The saved fit did not converge.", mlmm.ConvergenceWarning, stacklevel=1)
+    output, fit = _table_output(given), _load(given.saved)
     history = _read(given.history, given, fit._design.needs) if given.history else None
     frame = _read(given.file, given, fit._design.needs)
     table = fit.predict(frame, not given.population, history, given.interval, given.level)
@@ -136,7 +189,7 @@ def _predict(given: argparse.Namespace) -> int:
     return 0
 
 
-_COMMANDS = {"demo": _demo, "fit": _fit, "predict": _predict}
+_COMMANDS = {"demo": _demo, "fit": _fit, "predict": _predict, "means": _means}
 
 
 def _say(kind: str, message: object) -> None:

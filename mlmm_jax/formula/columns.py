@@ -53,14 +53,24 @@ class Encoder:
         return value[0]
 
     def matrix(
-        self, terms: tuple[Term, ...], table: Table, rows: np.ndarray, centred: bool = False
+        self,
+        terms: tuple[Term, ...],
+        table: Table,
+        rows: np.ndarray,
+        centred: bool = False,
+        only: Term | None = None,
     ) -> Matrix:
-        """The terms' columns. `centred` codes factors so that their levels average to zero."""
-        parts = dict.fromkeys(part for term in terms for part in term)
+        """The terms' columns. `centred` codes factors so that their levels average to zero.
+
+        Once all are learned, `only` gives one term's columns, and reads only its variables.
+        """
+        parts = dict.fromkeys(part for term in (terms if only is None else [only]) for part in term)
         values = {part: self.value(part, table, rows) for part in parts}
         names: list[str] = []
         columns, sources = [np.empty((0, len(rows)))], []
         for term, full in zip(terms, self._fully_coded(terms), strict=True):
+            if only not in (None, term):
+                continue
             labels = [self._names(part, values[part], part in full) for part in term]
             count = len(names) + int(np.prod([float(len(each)) for each in labels]))
             cause = f"{':'.join(part.label for part in term)} has too many levels."

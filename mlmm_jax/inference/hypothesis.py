@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mlmm_jax.inference import kenward_roger
+from mlmm_jax.inference import kenward_roger, robust
 
-METHODS = ("satterthwaite", "kenward-roger", "normal")
+METHODS = ("satterthwaite", "kenward-roger", "normal", "cr2", "cr0")
 _DEPENDENT = 1e-10
 
 
@@ -19,6 +19,7 @@ class Reference(NamedTuple):
     vcov: np.ndarray  # (..., p, p)
     tested_vcov: np.ndarray
     slopes: np.ndarray | None  # (..., k, p, p)
+    sandwich: robust.Sandwich | None = None  # of one fit
 
 
 class FTest(NamedTuple):
@@ -43,13 +44,20 @@ def _variances(rows: np.ndarray, vcov: np.ndarray) -> np.ndarray:
     return (rows @ vcov * rows).sum(-1)
 
 
-def t_tests(reference: Reference, rows: np.ndarray, level: float) -> dict[str, np.ndarray]:
+def t_tests(
+    reference: Reference, rows: np.ndarray, level: float, offset: np.ndarray | float = 0.0
+) -> dict[str, np.ndarray]:
     """Test each of the (..., m, p) rows on its own."""
-    estimate = (rows @ reference.beta[..., None])[..., 0]
+    estimate = (rows @ reference.beta[..., None])[..., 0] + offset
     with np.errstate(invalid="ignore", divide="ignore"):
         error = np.sqrt(_variances(rows, reference.tested_vcov))
         statistic = estimate / error
-    if reference.slopes is None:
+    if reference.sandwich:
+        df = np.array([robust.wishart_df(reference.sandwich, row[None]) for row in rows])
+        # What one cluster alone estimates has no robust error.
+        error, statistic = (np.where(np.isnan(df), np.nan, x) for x in (error, statistic))
+        tail = special.stdtr(df, -np.abs(statistic))
+    elif reference.slopes is None:
         df, tail = np.full(estimate.shape, np.inf), special.ndtr(-np.abs(statistic))
     else:
         slopes = _variances(rows[..., None, :, :], reference.slopes)
@@ -94,8 +102,17 @@ def f_test(reference: Reference, rows: np.ndarray, across_responses: bool = Fals
         root.mT, np.linalg.svd(spread, full_matrices=False).Vh[..., :rank, :].mT
     ).mT
     value = rows @ reference.beta[..., None]
+    if reference.sandwich:
+        freedom = robust.wishart_df(reference.sandwich, rows)
+        # With too few clusters, the rows' robust covariance is singular.
+        if not (freedom > rank - 1 and np.linalg.matrix_rank(rows @ tested @ rows.T) == rank):
+            return FTest(blank, np.full(lead, rank), blank, blank)
     statistic = (value * np.linalg.solve(rows @ tested @ rows.mT, value)).sum((-2, -1)) / rank
     statistic, ranks = np.where(finite, statistic, np.nan), np.full(lead, rank)
+    if reference.sandwich:
+        df = np.array(freedom - rank + 1)
+        statistic = statistic * df / freedom
+        return FTest(statistic, ranks, df, special.fdtrc(rank, df, statistic))
     if reference.slopes is None:
         return FTest(
             statistic, ranks, np.full(lead, np.inf), special.chdtrc(rank, rank * statistic)

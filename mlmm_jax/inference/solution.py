@@ -6,7 +6,7 @@ import numpy as np
 
 from mlmm_jax.algebra import analytic
 from mlmm_jax.arrays import Rows, Structure
-from mlmm_jax.inference import kenward_roger, vector
+from mlmm_jax.inference import kenward_roger, robust, vector
 from mlmm_jax.inference.information import expected_information, inverse_root
 from mlmm_jax.inference.marginal import Marginal
 from mlmm_jax.likelihood import scales
@@ -103,6 +103,14 @@ class Solution:
         if not self.structure.detailed:
             directions = inverse_root(expected_information(self.marginal, vcov, self.curvature))
         return kenward_roger.adjust(self.marginal, vcov, directions)
+
+    @cached_property
+    def cr0(self) -> robust.Sandwich:
+        return robust.sandwich(self.marginal, self.optimum.vcov, adjust=False)
+
+    @cached_property
+    def cr2(self) -> robust.Sandwich:
+        return robust.sandwich(self.marginal, self.optimum.vcov, adjust=True)
 
     @cached_property
     def modes(self) -> np.ndarray:

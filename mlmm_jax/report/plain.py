@@ -25,6 +25,10 @@ def _rows(table: pd.DataFrame | pd.Series) -> list[dict[str, Any]]:
     return table.reset_index().to_dict("records")
 
 
+def as_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return _plain(table.to_dict("records"))
+
+
 def as_plain(fit: Overview) -> dict[str, Any]:
     covariances = {
         name: {"effects": list(matrix.index), "matrix": matrix.to_numpy().tolist()}

@@ -11,6 +11,7 @@ from mlmm_jax.data.frames import to_frame
 from mlmm_jax.data.table import match_levels
 from mlmm_jax.design.parts import Design, RandomFactor
 from mlmm_jax.report.figures import BLUE, GREY, ORANGE, Figure, grid, plain, scatter, wrapped
+from mlmm_jax.report.lines import draw_means
 from mlmm_jax.report.source import Plottable
 from mlmm_jax.results import correlated
 
@@ -250,6 +251,31 @@ class Plots:
             panel.locator_params(axis="x", nbins=3)
         figure.supxlabel(f"Estimate, with its {100 * level:g}% interval", fontsize="medium")
         return figure
+
+    def means(
+        self, factors: str | Sequence[str], by: str | Sequence[str] | None = None, **options: Any
+    ) -> Figure:
+        """Marginal means with their intervals: a panel for each response.
+
+        Parameters
+        ----------
+        factors, by
+            With `by`, it runs along the axis and `factors` make the lines, as arms over visits.
+            Without it, the last of the factors runs along the axis.
+        **options
+            As for `Fit.means`.
+        """
+        table = self._fit.means(factors, by=by, **options)
+        names = list(table.index.names[1:])
+        if not names:
+            raise ModelError("plot.means needs a factor to draw.")
+        axis = names[: 1 if isinstance(by, str) else len(by)] if by else names[-1:]
+        quantity = f"Slope in {options['slope']}" if options.get("slope") else "Mean"
+        if options.get("scale") == "response":
+            quantity += " on the original scale"
+        return draw_means(
+            table, axis, f"{quantity}, with its {100 * options.get('level', 0.95):g}% interval"
+        )
 
     def profiles(self, which: Any = None) -> Figure:
         """Likelihood profiles, as the signed root of the rise in deviance: straight if Wald holds.

@@ -16,6 +16,8 @@ _TESTS = {
     "satterthwaite": "t tests, Satterthwaite df",
     "kenward-roger": "t tests, Kenward-Roger df and errors",
     "normal": "normal tests",
+    "cr2": "t tests, CR2 cluster-robust errors, Bell-McCaffrey df",
+    "cr0": "t tests, CR0 cluster-robust errors, Bell-McCaffrey df",
 }
 _OPTIMIZERS = {"newton": "Newton", "lbfgs": "L-BFGS", "em": "EM"}
 # With more correlations than this, a triangle reads better than a row for each.

@@ -38,6 +38,15 @@ def reference(solution: Solution, df: str) -> Reference:
         return Reference(method, beta, vcov, vcov, None)
     if method == "satterthwaite":
         return Reference(method, beta, vcov, vcov, solution.slopes)
+    if method in ("cr0", "cr2"):
+        if solution.structure.crossed or solution.rows.layout.filled[-1] < 2:
+            cause = "crossed factors" if solution.structure.crossed else "a single series"
+            raise ModelError(
+                f"Robust errors need independent clusters, and a model with {cause} has none. Use "
+                "df='satterthwaite' or 'kenward-roger'."
+            )
+        found = getattr(solution, method)
+        return Reference(method, beta, vcov, found.vcov, None, found)
     if not solution.rows.restricted:
         raise ModelError(
             "Kenward–Roger needs a REML fit. Fit with reml=True, or use Satterthwaite."

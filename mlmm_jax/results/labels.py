@@ -26,9 +26,9 @@ class Components(NamedTuple):
 
 def pair_index(pairs: Sequence[Any], names: Sequence[Any] = ("response", "term")) -> pd.MultiIndex:
     """A MultiIndex that keeps the given order, and counts as sorted in it."""
-    levels = [list(dict.fromkeys(pair[at] for pair in pairs)) for at in (0, 1)]
+    levels = [list(dict.fromkeys(pair[at] for pair in pairs)) for at in range(len(names))]
     places = [{value: at for at, value in enumerate(level)} for level in levels]
-    codes = [[places[at][pair[at]] for pair in pairs] for at in (0, 1)]
+    codes = [[places[at][pair[at]] for pair in pairs] for at in range(len(names))]
     return pd.MultiIndex(levels, codes, names=list(names), verify_integrity=False)
 
 

@@ -87,6 +87,41 @@ def by_group(design: Design, values: np.ndarray) -> dict[str, pd.DataFrame]:
     }
 
 
+def group_coefficients(design: Design, solution: Solution) -> dict[str, pd.DataFrame]:
+    beta = dict(
+        zip(design.fixed_labels, design.rows.fixed_transform @ solution.optimum.beta, strict=True)
+    )
+    found = by_group(design, design.rows.random_transform @ solution.modes)
+    for name, modes in found.items():
+        every = sorted(dict.fromkeys([*beta, *modes]), key=lambda x: design.names.index(x[0]))
+        own = modes.reindex(columns=labels.pair_index(every), fill_value=0.0)
+        found[name] = own + [beta.get(label, 0.0) for label in every]
+    return found
+
+
+def r_squared(design: Design, solution: Solution) -> pd.DataFrame:
+    """The shares of var(Xβ) + mean zᵀΓz + mean σ², over each response's rows."""
+    marginal, found = solution.marginal, []
+    fixed = linear_predictor(design, design.rows.columns, solution.optimum.beta, None)[
+        : marginal.count
+    ]
+    random = marginal.random**2 @ solution.optimum.point.covariance.diagonal() * marginal.sigma**2
+    noise = (marginal.noise.deviations * marginal.sigma) ** 2
+    for at, used in enumerate(marginal.noise.observed.T):
+        explained, between, within = (
+            fixed[used, at].var(ddof=1),
+            random[used, at].mean(),
+            noise[used, at].mean(),
+        )
+        total = explained + between + within
+        found.append(
+            [explained / total, (explained + between) / total, between / (between + within)]
+        )
+    return pd.DataFrame(
+        found, pd.Index(design.names, name="response"), ["marginal", "conditional", "icc"]
+    )
+
+
 def linear_predictor(
     design: Design, columns: np.ndarray, beta: np.ndarray, effects: np.ndarray | None
 ) -> np.ndarray:

@@ -98,3 +98,14 @@ def test_advice_names_flags_and_output_is_utf8(run, sleep, tmp_path):
     assert "pass --population" in run("predict", "fit", "new.csv")[2]
     done = run_python("-m", "mlmm_jax", "predict", "fit", "sleep.csv", PYTHONIOENCODING="ascii")
     assert done.stdout.startswith("β\n")
+
+
+def test_means_and_contrasts(run, sleep_fit, tmp_path):
+    sleep_fit.save("fit")
+    for flags, method in [([], sleep_fit.means), (["--kind", "pairwise"], sleep_fit.contrasts)]:
+        status, out, _ = run(
+            "means", "fit", "Days", "--at", "Days=0,4,9", "--plot", "a.svg", *flags
+        )
+        assert status == 0 and (tmp_path / "a.svg").exists()
+        want = method("Days", at={"Days": [0, 4, 9]})
+        assert_allclose(pd.read_csv(io.StringIO(out), index_col=[0, 1]), want)
