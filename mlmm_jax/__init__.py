@@ -3,7 +3,7 @@
 from mlmm_jax import datasets
 from mlmm_jax._errors import ConvergenceWarning, DataWarning, ModelError
 from mlmm_jax.api.compare import compare
-from mlmm_jax.api.entry_points import fit, fit_many, load
+from mlmm_jax.api.entry_points import fit, fit_each, fit_many, load
 from mlmm_jax.api.fit import Fit
 from mlmm_jax.api.many import Fits
 from mlmm_jax.api.model import Model
@@ -25,6 +25,7 @@ __all__ = [
     "datasets",
     "enable_cache",
     "fit",
+    "fit_each",
     "fit_many",
     "load",
     "read_table",

@@ -26,9 +26,9 @@ _muted = ContextVar("muted", default=False)
 
 
 @contextmanager
-def muted() -> Iterator[None]:
+def muted(mute: bool = True) -> Iterator[None]:
     """Hold back this thread's data warnings. The `warnings` module's filters are every thread's."""
-    token = _muted.set(True)
+    token = _muted.set(mute or _muted.get())
     try:
         yield
     finally:

@@ -6,17 +6,22 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from mlmm_jax._errors import ModelError, listing, muted, warn
 from mlmm_jax.api.fit import Fit
-from mlmm_jax.api.many import Fits, Part
+from mlmm_jax.api.many import Fits
 from mlmm_jax.api.model import Model
 from mlmm_jax.design.options import Options, check_options
+from mlmm_jax.design.outcomes import gather
 from mlmm_jax.design.statement import Statement, needs_of
 from mlmm_jax.formula.terms import parse_formulas
-from mlmm_jax.optimize.batch import fit_batch
+from mlmm_jax.likelihood.scales import scales_of
+from mlmm_jax.optimize.batch import fit_batch, stack
 from mlmm_jax.results import fitting, labels
+from mlmm_jax.results.batches import Part
 from mlmm_jax.results.preparing import prepare
+from mlmm_jax.results.screening import Screen, Settings
 from mlmm_jax.storage import archive
 
 
@@ -123,7 +128,50 @@ def fit_many(
             "level. What they lack is NaN, and their reference levels may differ."
         )
     parts = [_fit_alike(alike[key], optimizer, max_iterations, progress, client) for key in ranked]
-    return Fits(count, parts, errors, optimizer)
+    return Fits(pd.RangeIndex(count, name="fit"), parts, errors, optimizer, Model._of)
+
+
+def fit_each(
+    formulas: str | Sequence[str],
+    data: Any,
+    outcomes: Any,
+    *,
+    optimizer: str = "newton",
+    max_iterations: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+    **options: Any,
+) -> Fits:
+    """Fit one model for each outcome. Each keeps its own observed rows, as if fitted alone.
+
+    An outcome that cannot be fitted is flagged in `Fits.reasons`, and harms no other.
+
+    Parameters
+    ----------
+    formulas
+        One has no left side, and stands for each outcome. Any others are fitted jointly with it.
+    data, **options
+        See `Model`. `weights` may also be rows × outcomes.
+    outcomes
+        A list of the data's columns, or a frame or array of rows × outcomes. It is read a piece
+        at a time and not copied, so it may be memory-mapped, and must not change afterwards.
+    optimizer, max_iterations, progress, client
+        See `Model.fit_many`.
+
+    Examples
+    --------
+    >>> data = mlmm.datasets.load("pbcseq")
+    >>> fits = mlmm.fit_each("~ day + (1 | id)", data, ["albumin", "chol", "platelet"])
+    >>> fits.coefficients().xs("day", level="term").df.round().tolist()
+    [1790.0, 961.0, 1642.0]
+    """
+    screen = Screen(gather(formulas, data, outcomes, Options(**options)))
+    parts, errors = screen.fit(Settings(optimizer, max_iterations, progress, client))
+    if not parts:
+        raise ModelError(f"No outcome can be fitted. {errors[0]}")
+    names, stand_in = screen.outcomes.values.names, screen.outcomes.stand_in
+    names = pd.Index(names.tolist(), name="outcome", tupleize_cols=False)
+    return Fits(names, parts, errors, optimizer, Model._of, stand_in, max_iterations)
 
 
 def _fit_alike(
@@ -152,11 +200,20 @@ def _fit_alike(
 
     start = fitting.start_for(design, optimizer, None, max_iterations)
     optima = fit_batch(
-        design.structure, optimizer, "rows", item(0), start, item, len(rows), progress, client
+        design.structure,
+        optimizer,
+        "rows",
+        item(0),
+        start,
+        lambda at: stack(list(map(item, at))),
+        len(rows),
+        progress,
+        client,
     )
-    fixed = np.array([each.fixed_transform for each in rows])
-    random = np.array([each.random_transform for each in rows])
-    return Part(np.array(list(by_place)), design, optima, fixed, random, models.__getitem__)
+    transforms, scales = stack([(each.fixed_transform, scales_of(each)) for each in rows])
+    return Part(
+        np.array(list(by_place)), design, optima, transforms, scales, lambda at: models[at]._design
+    )
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

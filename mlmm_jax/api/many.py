@@ -1,10 +1,9 @@
 """`Fits`: many fits of one model, as arrays with a leading axis."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -12,40 +11,37 @@ from scipy.special import ndtri
 from mlmm_jax._errors import ConvergenceWarning, ModelError, check_level, listing, warn
 from mlmm_jax.api.fit import Fit, ModelType
 from mlmm_jax.arrays import Array
-from mlmm_jax.design import arguments
 from mlmm_jax.design.parts import Design
 from mlmm_jax.design.unseen import further
 from mlmm_jax.inference.vector import to_params
-from mlmm_jax.likelihood.scales import scales_of
+from mlmm_jax.likelihood.scales import Scales, scales_of
 from mlmm_jax.optimize import status
 from mlmm_jax.optimize.solve import Optimum
-from mlmm_jax.results import labels
-
-
-class Part(NamedTuple, Generic[ModelType]):
-    """The fits that have the same columns."""
-
-    places: np.ndarray  # among all the data sets
-    design: Design  # of any one of them, for the labels
-    optima: Optimum  # stacked
-    fixed_transform: np.ndarray  # (p, p), or one for each
-    random_transform: np.ndarray
-    model: Callable[[int], ModelType]  # by place in this part
+from mlmm_jax.results import batches, fitting, fixed, labels, simulation_study
+from mlmm_jax.results.batches import Part
 
 
 def fits_on_one_design(
     model: ModelType, y: np.ndarray, optima: Optimum, optimizer: str
 ) -> "Fits[ModelType]":
     design = model._design
-    transforms = design.rows.fixed_transform, design.rows.random_transform
+    rows, place = design.rows, design.gather(np.arange(len(design.table)))
+
+    def data(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return y[at].take(place, 1), np.broadcast_to(rows.weights, (len(at), *rows.weights.shape))
+
+    transforms = rows.fixed_transform, scales_of(rows)
     part = Part(
-        np.arange(len(y)), design, optima, *transforms, lambda at: model._of(design.with_y(y[at]))
+        np.arange(len(y)), design, optima, *transforms, lambda at: design.with_y(y[at]), data
     )
-    return Fits(len(y), [part], {}, optimizer)
+    return Fits(pd.RangeIndex(len(y), name="fit"), [part], {}, optimizer, model._of)
 
 
 class Fits(Generic[ModelType]):
-    """Many fits, as `Model.fit_many` and `mlmm.fit_many` return them. ``fits[i]`` is a `Fit`.
+    """Many fits, from `Model.fit_many`, `mlmm.fit_many` or `mlmm.fit_each`. ``fits[i]`` is a `Fit`.
+
+    Its tables are a `Fit`'s with a leading index level. A row is NaN where its fit failed or
+    lacks that term. Tests have a `q_value`: Benjamini and Hochberg's, across fits, for each term.
 
     Attributes
     ----------
@@ -53,6 +49,8 @@ class Fits(Generic[ModelType]):
         As on `Estimate`, with a leading axis. They are NaN where a data set has no result.
     status, converged, singular, iterations
         Likewise.
+    names : list
+        The outcomes of `fit_each`; else the fits' numbers.
     reasons : list of str
         Why each fit failed; empty where it converged.
 
@@ -65,9 +63,19 @@ class Fits(Generic[ModelType]):
     """
 
     def __init__(
-        self, count: int, parts: list[Part], errors: dict[int, str], optimizer: str
+        self,
+        names: pd.Index,
+        parts: list[Part],
+        errors: dict[int, str],
+        optimizer: str,
+        model_of: Callable[[Design], ModelType],
+        stand_in: str | None = None,
+        max_iterations: int | None = None,
     ) -> None:
-        self._count, self._parts, self._optimizer = count, parts, optimizer
+        self.names, self._index, self._count = names.tolist(), names, len(names)
+        self._parts, self._optimizer, self._model_of = parts, optimizer, model_of
+        # For `fit_each`: the response's name in the parts' designs, and the limit on its fits.
+        self._stand_in, self._max_iterations = stand_in, max_iterations
         self._labels = self._union(lambda design: design.fixed_labels)
         self.deviance = self._collect(lambda part: part.optima.deviance)
         codes = self._collect(lambda part: part.optima.status)
@@ -104,7 +112,8 @@ class Fits(Generic[ModelType]):
         self.random_covariance = {x.name: self._covariance(at) for at, x in enumerate(factors)}
         if len(failed := np.flatnonzero(~self.converged)):
             warn(
-                f"{len(failed)} of {count} fits failed: data sets {listing(failed)}. "
+                f"{len(failed)} of {self._count} fits failed: "
+                f"{'outcomes' if stand_in else 'data sets'} {listing(names[failed])}. "
                 f"For the first, {self.reasons[failed[0]].rstrip('.')}. See `reasons`.",
                 ConvergenceWarning,
             )
@@ -138,19 +147,51 @@ class Fits(Generic[ModelType]):
 
         return self._estimates(values, lambda design: design.factors[at].effects)
 
+    def _alias(self, at: int, label: Hashable) -> Hashable:
+        return (
+            batches.renamed(label, str(self.names[at]), self._stand_in) if self._stand_in else label
+        )
+
+    def _table(self, job: batches.Job, levels: list[str]) -> pd.DataFrame:
+        keys, columns = batches.collect(self._parts, self._count, job, self._alias)
+        return batches.frame(self._index, keys, columns, levels, self._stand_in)
+
     @cached_property
     def params(self) -> np.ndarray:
         def values(part: Part) -> np.ndarray:
-            count, optima = len(part.places), part.optima
-            transforms = np.broadcast_to(part.random_transform, optima.point.basis.shape)
-            both = (
-                scales_of(part.design.rows, optima.weight_scale)._replace(transform=transforms),
-                optima.point,
-            )
-            each = (jax.tree.map(lambda x, at=at: x[at], both) for at in range(count))
-            return np.array([to_params(part.design.structure, *pair) for pair in each])
+            count = len(part.places)
+            axes = zip(part.scales, (2, 1, 2), strict=True)
+            each = [np.broadcast_to(x, (count, *x.shape[-n:])) for x, n in axes]
+            pairs = ((Scales(*(x[at] for x in each)), part.take(at).point) for at in range(count))
+            return np.array([to_params(part.design.structure, *pair) for pair in pairs])
 
         return self._estimates(values, labels.param_names)
+
+    @cached_property
+    def _components(self) -> pd.DataFrame:
+        return self._table(batches.components(), ["component"])
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """`Fit.variance_components` for each fit."""
+        return self._components.copy()
+
+    def coefficients(self, df: str = "satterthwaite", level: float = 0.95) -> pd.DataFrame:
+        """`Fit.coefficients` for each fit."""
+        check_level(level)
+        return self._table(batches.coefficients(df, level), ["response", "term"])
+
+    def anova(
+        self, type: int | str = 3, df: str = "satterthwaite", joint: bool = False
+    ) -> pd.DataFrame:
+        """`Fit.anova` for each fit."""
+        job = batches.anova(df, fixed.type_of(type), joint, self._stand_in is not None)
+        return self._table(job, ["term"] if joint else ["response", "term"])
+
+    def test(self, hypothesis: Any, df: str = "satterthwaite") -> pd.DataFrame:
+        """`Fit.test` for each fit. After `fit_each`, the response "outcome" stands for each one."""
+        rows = fixed.hypothesis_rows(self._labels, hypothesis)
+        return self._table(batches.test(df, rows, self._labels, self._parts[0].design.names), [])
 
     def __len__(self) -> int:
         return self._count
@@ -158,13 +199,18 @@ class Fits(Generic[ModelType]):
     def __iter__(self) -> Iterator[Fit]:
         return map(self.__getitem__, range(self._count))
 
-    def __getitem__(self, index: int) -> Fit:
+    def __getitem__(self, index: int | str) -> Fit[ModelType]:
+        index = self._index.get_loc(index) if isinstance(index, str) else index
         index = range(self._count)[index.__index__()]
         for part in self._parts:
             for at in np.flatnonzero(part.places == index).tolist():
-                optimum = jax.tree.map(lambda x, at=at: x[at], part.optima)
-                return Fit(part.model(at), optimum, self._optimizer)
-        raise ModelError(f"Data set {index} has no fit. {self.reasons[index]}")
+                design, optimum = part.design_of(at), part.take(at)
+                if self._stand_in and part.data:
+                    # The batch's optimum is in the shared design's columns, not the outcome's own.
+                    start = fitting.start_for(design, self._optimizer, None, self._max_iterations)
+                    optimum = fitting.fit_once(design, self._optimizer, start)
+                return Fit(self._model_of(design), optimum, self._optimizer)
+        raise ModelError(f"Data set {self.names[index]!r} has no fit. {self.reasons[index]}")
 
     def __repr__(self) -> str:
         counts = f"{self.converged.sum()} converged, {self.singular.sum()} singular"
@@ -174,10 +220,13 @@ class Fits(Generic[ModelType]):
         """A row for each data set and fixed effect: its estimate, error and the fit's state."""
         width = len(self._labels)
         per_fit = {name: getattr(self, name) for name in ("deviance", "converged", "singular")}
+        responses = [
+            str(name) if x == self._stand_in else x for name in self.names for x, _ in self._labels
+        ]
         return pd.DataFrame(
             {
                 "fit": np.repeat(np.arange(self._count), width),
-                "response": [response for response, _ in self._labels] * self._count,
+                "response": responses,
                 "term": [term for _, term in self._labels] * self._count,
                 "estimate": self.beta.ravel(),
                 "std_error": self.std_error.ravel(),
@@ -186,7 +235,7 @@ class Fits(Generic[ModelType]):
             }
         )
 
-    def summary(self, truth: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, truth: Any = None, level: float = 0.95, df: str = "normal") -> pd.DataFrame:
         """How each fixed effect behaves over the fits that converged.
 
         Parameters
@@ -194,8 +243,9 @@ class Fits(Generic[ModelType]):
         truth
             The true fixed effects: a vector, or a Series or dict by (response, term). With it
             come bias, mse and coverage.
-        level
-            Coverage and power are those of normal intervals at this level.
+        level, df
+            Coverage and power are those of `coefficients` with these. In small samples, normal
+            tests overstate power: use "kenward-roger".
 
         Returns
         -------
@@ -203,30 +253,16 @@ class Fits(Generic[ModelType]):
             Each column ending in ``_mc_error`` is the Monte Carlo error of the one before it.
         """
         check_level(level)
-        beta, error = pd.DataFrame(self.beta[self.converged]), self.std_error[self.converged]
+        error = self.std_error
         reach = ndtri((1 + level) / 2) * error
-        table = {"fits": beta.count(), "mean": beta.mean(), "sd": beta.std()}
-        table["mean_std_error"] = pd.DataFrame(error).mean()
-        measures = {"power": beta.abs() > reach}
-        if truth is not None:
-            table["truth"] = known = self._truth(truth)
-            miss = beta - known
-            covered = (miss.abs() <= reach).astype(float).where(miss.notna())
-            measures = {"bias": miss, "mse": miss**2, "coverage": covered, **measures}
-        for name, values in measures.items():
-            values = values.astype(float).where(beta.notna())
-            table[name] = values.mean()
-            table[f"{name}_mc_error"] = values.sem(ddof=int(name in ("bias", "mse")))
-        return pd.DataFrame(table).set_axis(labels.pair_index(self._labels))
-
-    def _truth(self, truth: Any) -> np.ndarray:
-        if isinstance(truth, pd.Series) and not isinstance(truth.index, pd.RangeIndex):
-            truth = truth.to_dict()
-        if not isinstance(truth, Mapping):
-            return arguments.finite_vector(
-                truth, "truth", len(self._labels), "one for each fixed effect"
+        if fixed.method_of(df) != "normal":
+            job = batches.coefficients(df, level)
+            keys, found = batches.collect(self._parts, self._count, job, self._alias)
+            error, reach = (
+                pd.DataFrame(x, columns=labels.pair_index(keys))
+                .reindex(columns=self._labels)
+                .to_numpy()
+                for x in (found["std_error"], found["conf_high"] - found["estimate"])
             )
-        values = np.full(len(self._labels), np.nan)
-        for key, value in truth.items():
-            values[labels.find_fixed(self._labels, key)] = value
-        return values
+        beta, error, reach = (each[self.converged] for each in (self.beta, error, reach))
+        return simulation_study.summary(self._labels, beta, error, reach, truth)

@@ -31,6 +31,7 @@ def make_parser() -> argparse.ArgumentParser:
     add = fit.add_argument
     add("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, SPSS, Stata or SAS")
     add("-f", "--formula", action="append", required=True, help="one for each response")
+    add("--each", metavar="PATTERN", help="fit the formula with no left side to each such column")
     add("--ml", action="store_true", help="maximum likelihood in place of REML")
     add("--random", choices=RANDOM, default=Options().random)
     add("--residual", choices=RESIDUAL, default=Options().residual)

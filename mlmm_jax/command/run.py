@@ -10,17 +10,19 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import mlmm_jax as mlmm
-from mlmm_jax._errors import ModelError
+from mlmm_jax._errors import ModelError, listing
 from mlmm_jax.command.flags import make_parser
 from mlmm_jax.data.cells import Needs
 from mlmm_jax.data.read import frame_for
 from mlmm_jax.design.options import Options
+from mlmm_jax.design.outcomes import with_stand_in
 from mlmm_jax.design.statement import needs_of
 from mlmm_jax.formula.terms import parse_formulas
 from mlmm_jax.report.plain import as_plain, as_rows
@@ -28,6 +30,7 @@ from mlmm_jax.runtime import store
 from mlmm_jax.storage.write import table_writer, to_csv, write_whole
 
 _DEMO = ["log(bili) ~ day + sex + (day | id)", "albumin ~ day + age + (day | id)"]
+_ANY_OUTCOME = "each.outcome"
 _FAILED, _NOT_CONVERGED, _INTERRUPTED = 1, 3, 130
 
 
@@ -144,20 +147,36 @@ def _demo(given: argparse.Namespace) -> int:
     return 0
 
 
+def _options(given: argparse.Namespace, formulas: list[str]) -> Options:
+    weights = _weights(given.weights, [formula.name for formula in parse_formulas(formulas)])
+    rest = given.residual_by, weights, given.repeated, given.log_sigma
+    return Options(not given.ml, given.random, given.residual, *rest)
+
+
+def _fit_each(given: argparse.Namespace) -> int:
+    if given.save or given.plot or given.starts != 1:
+        raise ModelError("--each writes one table, and takes no --save, --plot or --starts.")
+    output, (formulas, _) = _table_output(given), with_stand_in(given.formula, _ANY_OUTCOME)
+    needs = needs_of(formulas, options := _options(given, formulas))
+    frame = _read(given.file, given, needs._replace(pattern=given.each))
+    names = [x for x in frame if fnmatchcase(str(x), given.each) and x not in (needs.names or ())]
+    if not names:
+        raise ModelError(
+            f"No column outside the model matches {given.each!r}. There are {listing(frame, 12)}."
+        )
+    settings = {"optimizer": given.optimizer, "max_iterations": given.max_iterations}
+    fits = mlmm.fit_each(given.formula, frame, names, **options._asdict(), **settings)
+    table = fits.coefficients(given.df).reset_index()
+    output(table.assign(reason=table.outcome.map(dict(zip(names, fits.reasons, strict=True)))))
+    return 0
+
+
 def _fit(given: argparse.Namespace) -> int:
     _check_outputs([given.save, given.plot, given.output], [given.file])
+    if given.each:
+        return _fit_each(given)
     output, figure = _table_output(given), _figure_output(given.plot)
-    formulas = parse_formulas(given.formula)
-    weights = _weights(given.weights, [formula.name for formula in formulas])
-    options = Options(
-        not given.ml,
-        given.random,
-        given.residual,
-        given.residual_by,
-        weights,
-        given.repeated,
-        given.log_sigma,
-    )
+    options = _options(given, given.formula)
     fit = mlmm.fit(
         given.formula,
         _read(given.file, given, needs_of(given.formula, options)),

@@ -41,6 +41,7 @@ class Needs(NamedTuple):
     names: Collection[str] | None = None  # the columns that it reads; by default all
     labels: Collection[str] = ()
     fitted: Mapping[str, Column] | None = None  # for new data, the columns that it was fitted to
+    pattern: str = ""  # a shell pattern for further columns that it reads
 
 
 def clean(cell: Any) -> Any:

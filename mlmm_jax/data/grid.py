@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable
+from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -150,7 +151,7 @@ def to_frame(
     wanted, columns = set(map(cells.clean, names if needs.names is None else needs.names)), {}
     for at in used:
         columns[at] = body[at].array
-        if at in coded and names[at] in wanted:
+        if at in coded and (names[at] in wanted or fnmatchcase(names[at], needs.pattern)):
             codes, levels, options = coded[at]
             numbers = cells.choose(names[at], levels, options, marks, separator)
             columns[at] = pd.Series(cells.typed(names[at], levels, numbers, needs)).array.take(

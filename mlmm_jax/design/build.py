@@ -20,6 +20,7 @@ from mlmm_jax.formula.terms import Formula
 # With crossed factors, past these sizes the exact Hessian costs more than extra steps without it.
 _EXACT_DENSE_EFFECTS = 150
 _EXACT_ROWS = 20_000
+_TIGHT = 64
 
 
 def missing_pattern(weights: np.ndarray) -> np.ndarray:
@@ -159,6 +160,20 @@ def for_any_gaps(design: Design) -> Design:
         [len(rows.y), *map(len, rows.layout.present)],
     )
     return replace(design, rows=rows._replace(layout=indexed))
+
+
+def tightened(design: Design) -> Design:
+    """With almost no rows of padding, which thousands of fits would each pay for."""
+    rows, own = design.rows, slice(-(-len(design.position) // _TIGHT) * _TIGHT)
+    arranged = rows.detail and rows.detail._replace(
+        facts=rows.detail.facts.take(own), order=rows.detail.order[own]
+    )
+    by_row = {name: getattr(rows, name)[own] for name in ("y", "offset", "weights")}
+    indexed = rows.layout._replace(row_bin=rows.layout.row_bin[own])
+    columns = np.ascontiguousarray(rows.columns[:, own])
+    return replace(
+        design, rows=rows._replace(columns=columns, **by_row, layout=indexed, detail=arranged)
+    )
 
 
 def _spots(response: Response, position: np.ndarray) -> np.ndarray | slice:

@@ -15,14 +15,16 @@ from mlmm_jax.runtime.cluster import on_cluster
 from mlmm_jax.runtime.devices import cores, devices, on_cpu
 from mlmm_jax.runtime.programs import program
 
-Varied = Literal["y", "rows", "group_weights", "start"]
+Varied = Literal["y", "y and weights", "rows", "group_weights", "start"]
 
 # On a CPU, a chunk need only be long enough to hide the cost of calling the program.
 _CPU_CHUNK = 16
+# Over this many fits, a longer chunk no longer starves a core or the progress bar.
+_MANY, _LONG_CHUNK = 4000, 128
 _CPU_BYTES = 3.2e7
 _ACCELERATOR_CHUNK = 256
 _CHUNK_BYTES = 2.5e8
-_SECONDS_BEFORE_PROGRESS = 3.0
+_SECONDS_BEFORE_PROGRESS = 5.0
 # Past this many numbers for each fit, vcov's slopes are worked out again when a test needs them.
 _MOST_SLOPES = 2_000
 
@@ -41,6 +43,7 @@ def fit_chunk(
         rows: Any = item if varied == "rows" else shared[0]
         start = shared[1]._replace(point=item) if varied == "start" else shared[1]
         rows = rows._replace(y=item) if varied == "y" else rows
+        rows = rows._replace(y=item[0], weights=item[1]) if varied == "y and weights" else rows
         group_weights = item if varied == "group_weights" else None
         found = fit_rows(structure, optimizer, rows, group_weights, start)
         if structure.size * structure.fixed_size**2 > _MOST_SLOPES and found.curvature:
@@ -81,24 +84,23 @@ def fit_batch(
     varied: Varied,
     rows: Rows,
     start: Start,
-    item: Callable[[int], Any],
+    items: Callable[[np.ndarray], Any],
     count: int,
     progress: bool | None = None,
     client: Any = None,
 ) -> Optimum:
-    """Fit `item(i)` for each i below `count`, and stack the results."""
-    from tqdm import tqdm
+    """Fit each of `count` items, which come stacked for an array of their numbers."""
 
     vectorized = not (on_cpu() if client is None else client.submit(on_cpu, pure=False).result())
     weight = _bytes_per_fit(structure, rows)
     most, budget = (_ACCELERATOR_CHUNK, _CHUNK_BYTES) if vectorized else (_CPU_CHUNK, _CPU_BYTES)
-    size = int(np.clip(budget // weight, 1, most))
+    size = int(np.clip(budget // weight, 1, max(most, _LONG_CHUNK * (count >= _MANY))))
     shared = None if varied == "rows" else rows, start
     task = partial(_run_chunk, structure, optimizer, varied)
 
     def chunk(number: int) -> Any:
         # The last chunk repeats its last item, so that it needs no program of its own.
-        return stack([item(min(number * size + at, count - 1)) for at in range(size)])
+        return items(np.minimum(number * size + np.arange(size), count - 1))
 
     chunks = -(-count // size)
     if client is None:
@@ -106,13 +108,20 @@ def fit_batch(
         results = _here(partial(task, shared), chunk, chunks, workers)
     else:
         results = on_cluster(task, shared, chunk, chunks, client)
-    delay = _SECONDS_BEFORE_PROGRESS if progress is None else 0
     found: list[Optimum] = []
-    with tqdm(total=count, unit="fit", delay=delay, disable=progress is False) as bar:
+    with progress_bar(count, progress) as bar:
         for result in results:
             bar.update(min(size, count - len(found) * size))
             found.append(result)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+
+
+def progress_bar(count: int, progress: bool | None) -> Any:
+    """Shown at once, never, or with None after a few seconds."""
+    from tqdm import tqdm
+
+    delay = _SECONDS_BEFORE_PROGRESS if progress is None else 0
+    return tqdm(total=count, unit="fit", delay=delay, disable=progress is False)
 
 
 def stack(trees: list[Any]) -> Any:

@@ -20,12 +20,24 @@ def _with_empty_cells(response: Response, table: Table) -> list[str]:
     return found
 
 
-def term_hypotheses(response: Response, table: Table, kind: int) -> dict[Term, np.ndarray]:
-    """For each term, rows over the response's fixed effects. They do not depend on contrasts."""
+def term_hypotheses(
+    response: Response, table: Table, kind: int, seen: np.ndarray | None = None
+) -> dict[Term, np.ndarray]:
+    """For each term, rows over the response's fixed effects.
+
+    `seen` gives each of a batch its own share of the response's rows, on which the same columns
+    must be aliased. The rows then have a leading axis.
+    """
     terms = response.formula.fixed
     fitted = response.fixed(table, response.rows)
     plain = response.encoder.matrix(terms, table, response.rows, centred=kind > 1)
     root = whiten.triangle([*plain.blocks, fitted], None)
+    metric = np.eye(len(root))
+    if seen is not None:
+        # In an orthonormal basis of the columns, each member of the batch has its own metric.
+        basis = np.linalg.qr(fitted.T).Q
+        root = basis.T @ np.vstack([*plain.blocks, fitted]).T
+        metric = np.stack([seen * column @ basis for column in basis.T], axis=1)
     columns, fitted = np.split(root, [len(plain.names)], axis=1)
 
     def numeric(term: Term) -> set[object]:
@@ -52,9 +64,12 @@ def term_hypotheses(response: Response, table: Table, kind: int) -> dict[Term, n
         order = np.concatenate([np.flatnonzero(~own & ~ignored), np.flatnonzero(own)])
         kept, transform = whiten.whiten(whiten.upper(columns[:, order]))
         tested = own[order[kept]]
+        if seen is not None:
+            white = columns[:, order[kept]] @ transform
+            transform = transform @ np.linalg.inv(np.linalg.cholesky(white.T @ metric @ white)).mT
         # What the term adds to the columns that it is adjusted for, against the fitted columns.
-        rows = (columns[:, order[kept]] @ transform[:, tested]).T @ fitted
-        triangle = transform[np.ix_(tested, tested)]
+        rows = (columns[:, order[kept]] @ transform[..., tested]).mT @ metric @ fitted
+        triangle = transform[..., tested][..., tested, :]
         sequential = kind == 1 or (kind == 2 and (above.any() or len(terms) <= 2))
-        found[term] = (np.diag(np.diag(triangle)) if sequential else triangle) @ rows
+        found[term] = (triangle * np.eye(tested.sum()) if sequential else triangle) @ rows
     return found

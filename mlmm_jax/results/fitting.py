@@ -23,7 +23,7 @@ from mlmm_jax.likelihood.point import Point
 from mlmm_jax.likelihood.residual.forms import FORMS
 from mlmm_jax.likelihood.scales import scales_of
 from mlmm_jax.optimize import solve, starts, status
-from mlmm_jax.optimize.batch import fit_batch
+from mlmm_jax.optimize.batch import fit_batch, stack
 from mlmm_jax.optimize.single import fit_single
 from mlmm_jax.optimize.solve import Optimum, Start, start_at
 from mlmm_jax.results import vectors
@@ -91,7 +91,13 @@ def fit_from_many(
     points += random_starts(design, count - 1, seed)
     given = first._replace(given=np.True_)
     found = fit_batch(
-        design.structure, optimizer, "start", design.rows, given, points.__getitem__, count
+        design.structure,
+        optimizer,
+        "start",
+        design.rows,
+        given,
+        lambda at: stack([points[x] for x in at]),
+        count,
     )
     converged = found.status == status.CONVERGED
     best = np.argmin(np.nan_to_num(found.deviance, nan=np.inf) - SAME_OPTIMUM * converged)

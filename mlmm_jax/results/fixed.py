@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from mlmm_jax._errors import ModelError, check_choice, check_level
 from mlmm_jax.design.parts import Design
@@ -80,18 +79,24 @@ def type_of(kind: int | str) -> int:
     return int(number)
 
 
-def term_rows(design: Design, kind: int, joint: bool = False) -> dict[Hashable, np.ndarray]:
-    """Each term's hypothesis over all fixed effects: by (response, term), or jointly by term."""
+def term_rows(
+    design: Design, kind: int, joint: bool = False, weights: np.ndarray | None = None
+) -> dict[Hashable, np.ndarray]:
+    """Each term's hypothesis over all fixed effects: by (response, term), or jointly by term.
+
+    Given a batch's (fits, padded rows, d) `weights`, each fit has hypotheses for its own rows.
+    """
     tests: dict[Hashable, list[np.ndarray]] = {}
     spelled: dict[Hashable, str] = {}
     for at, response in enumerate(design.responses):
-        for term, rows in term_hypotheses(response, design.table, kind).items():
+        own = np.eye(design.structure.fixed_size)[np.equal(design.structure.fixed_owner, at)]
+        seen = None if weights is None else weights[:, design.rows.weights[:, at] > 0, at] > 0
+        for term, rows in term_hypotheses(response, design.table, kind, seen).items():
             shared = spelled.setdefault(frozenset(term), term_name(term))
-            empty = [np.zeros((0, len(each.names))) for each in design.responses]
-            tests.setdefault(shared if joint else (response.name, term_name(term)), empty)[at] = (
-                rows
+            tests.setdefault(shared if joint else (response.name, term_name(term)), []).append(
+                rows @ own
             )
-    return {key: block_diag(*rows) for key, rows in tests.items()}
+    return {key: np.concatenate(rows, axis=-2) for key, rows in tests.items()}
 
 
 def anova(

@@ -29,7 +29,7 @@ def influence(design: Design, solution: Solution, exact: bool) -> pd.DataFrame:
             "group_weights",
             rows,
             start,
-            lambda at: 1.0 * (padded != at),
+            lambda at: 1.0 * (padded != at[:, None]),
             len(groups),
         )
         growth = np.abs(np.diagonal(refits.vcov, 0, 1, 2)) / np.diagonal(optimum.vcov)

@@ -62,7 +62,7 @@ def refit(
         "y",
         design.rows,
         start,
-        lambda at: y[at].take(place, 0),
+        lambda at: y[at].take(place, 1),
         len(y),
         progress,
         client,

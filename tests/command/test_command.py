@@ -109,3 +109,11 @@ def test_means_and_contrasts(run, sleep_fit, tmp_path):
         assert status == 0 and (tmp_path / "a.svg").exists()
         want = method("Days", at={"Days": [0, 4, 9]})
         assert_allclose(pd.read_csv(io.StringIO(out), index_col=[0, 1]), want)
+
+
+def test_each_writes_one_table(run, sleep, sleep_fit):
+    sleep.assign(m1=sleep.Reaction, m2=2 * sleep.Reaction, m3=1).to_csv("many.csv", index=False)
+    status, out, err = run("fit", "many.csv", "-f", SLEEP.removeprefix("Reaction"), "--each", "m*")
+    table = pd.read_csv(io.StringIO(out), index_col=0)
+    assert status == 0 and "1 of 3 fits failed" in err and "constant" in table.reason["m3"].iloc[0]
+    assert_allclose(table.std_error["m2"], 2 * sleep_fit.fixed_effects.std_error)

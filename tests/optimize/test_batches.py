@@ -137,7 +137,7 @@ print(len(used))
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
-def test_a_cluster_gives_the_same_results_when_a_worker_dies(sleep_fit):
+def test_a_cluster_gives_the_same_results_when_a_worker_dies(sleep_fit, sleep):
     from dask.distributed import Client, LocalCluster
 
     y, killed = sleep_fit.simulate(400, seed=1), []
@@ -161,6 +161,8 @@ def test_a_cluster_gives_the_same_results_when_a_worker_dies(sleep_fit):
         killer.start()
         got = sleep_fit.model.fit_many(y, client=client, progress=False)
         killer.join()
+        each = mlmm.fit_each("~ Days + (Days | Subject)", sleep, y[:20, :, 0].T, client=client)
+    assert_allclose(each.beta, want.beta[:20], rtol=1e-8)
     assert killed
     assert_array_equal(got.beta, want.beta)
     assert_array_equal(got.deviance, want.deviance)
@@ -183,7 +185,7 @@ def test_the_accelerators_vectorized_chunk_gives_the_same_fits():
     y = np.stack([design.rows.y, case.rng.normal(size=design.rows.y.shape)])
     shared = design.rows, start_at(design.structure, None, 200)
     apart, together = (
-        batch._run_chunk(design.structure, "newton", "y", way, shared, y) for way in (False, True)
+        batch._fit_chunk(design.structure, "newton", "y", way, shared, y) for way in (False, True)
     )
     assert not apart.status.any() and not together.status.any()
     assert_allclose(together.deviance, apart.deviance, rtol=1e-12)

@@ -19,7 +19,7 @@ def _values(structure: Structure, residual: Array, like: Array) -> Array:
 def at_gaps(structure: Structure, residual: Array, gaps: Array, level: Array) -> Array:
     """(n, d): each row's correlation with the one that is this far before it, in a chained form."""
     assert structure.serial
-    values = _values(structure, residual, level)[..., level, :, 0]
+    values = _values(structure, residual, level)[..., 0][..., level, :]
     return structure.serial.form.correlation(values, gaps, 0)
 
 
