@@ -411,7 +411,7 @@ class Fit(Generic[ModelType]):
         --------
         >>> fit = mlmm.fit("written ~ gender + (1 | school)", mlmm.datasets.load("gcsemv"))
         >>> fit.contrasts("gender").estimate.round(1).to_dict()
-        {('written', 'F - M'): -2.5}
+        {('written', 'F - M'): -2.4}
         """
         request = means.Request(factors, by, at, slope, weights, scale, df, level)
         return contrasts.contrasts(

@@ -62,7 +62,7 @@ def read_table(
     sheet: str | None = None,
     labels: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Read CSV or TSV , Excel, Parquet, SPSS, Stata or SAS, plain or compressed.
+    """Read CSV or TSV, Excel, Parquet, SPSS, Stata or SAS, plain or compressed.
 
     A column becomes numbers only if every value is one. Otherwise it stays text, and a model that
     needs it as numbers names the rows at fault. docs/data.md has the rules.

@@ -168,7 +168,7 @@ class Plots:
         Parameters
         ----------
         x
-            A numeric column that the model uses, such as time.
+            A column that the model uses, such as the time or the visit.
         groups
             The subjects' labels; by default four, spread over those with several rows.
         factor
@@ -176,11 +176,8 @@ class Plots:
         """
         fit, chosen = self._fit, self._subjects(factor)
         columns, known = self._design.table.columns, chosen.grouping.labels()
-        numeric = [name for name, column in columns.items() if column.kind == "number"]
-        if x not in numeric:
-            raise ModelError(
-                f"{x!r} is not a numeric column of the model. {suggestion(x, numeric)}"
-            )
+        if x not in columns:
+            raise ModelError(f"{x!r} is not a column of the model. {suggestion(x, columns)}")
         if groups is None:
             sizes = np.bincount(chosen.codes[chosen.codes >= 0])
             longer = np.flatnonzero(sizes >= np.median(sizes))
@@ -192,15 +189,16 @@ class Plots:
                 raise ModelError(
                     f"groups must be labels of {chosen.name!r}, such as {listing(known)}."
                 )
-        along = columns[x].numbers()
+        ticks = None if columns[x].kind == "number" else columns[x].labels()
+        along = columns[x].numbers() if ticks is None else ticks.values
         rows = np.intersect1d(np.flatnonzero(np.isin(chosen.codes, places)), self._design.position)
         frame = to_frame(column.take(rows) for column in columns.values())
         order = np.argsort(along[rows], kind="stable")
         frame, rows = frame.iloc[order], rows[order]
-        own, population = (
-            fit.predict(frame, interval="confidence"),
-            fit.predict(frame, random=False),
-        )
+        # Conditioning on the series too would only give the measurements back.
+        random = [each.name for each in self._design.factors] or True
+        own = fit.predict(frame, random, interval="confidence")
+        population = fit.predict(frame, random=False)
         figure, axes = grid(
             len(population.columns), len(places), (2.7, 2.3), sharex=True, sharey="row"
         )
@@ -228,6 +226,8 @@ class Plots:
         for place, top, bottom in zip(places, axes[0], axes[-1], strict=True):
             top.set_title(f"{plain(chosen.name)} {plain(known[place])}", fontsize="medium")
             bottom.set_xlabel(plain(x))
+            if ticks is not None:
+                bottom.set_xticks(*zip(*enumerate(map(plain, ticks.coded()[1])), strict=True))
         legend = axes[0, 0].get_legend_handles_labels()
         figure.legend(
             *legend, loc="outside lower center", ncols=min(4, 2 * len(places)), frameon=False

@@ -65,3 +65,11 @@ def test_plots_of_subjects_profiles_and_influence(sleep_fit, sleep):
     assert top == str(sleep_fit.influence()["cooks_distance"].idxmax())
     with pytest.raises(mlmm.ModelError, match="Did you mean 'Days'"):
         plot.trajectories("day")
+
+
+def test_trajectories_of_series_run_along_the_visits(sleep):
+    data = sleep.assign(visit=sleep.Days.map("day {}".format))
+    fit = mlmm.fit("Reaction ~ Days + (1 | Subject)", data, repeated="ar1(visit | Subject)")
+    panel = fit.plot.trajectories("visit", groups=[309]).axes[0]
+    assert [x.get_text() for x in panel.get_xticklabels()] == list(data.visit[:10])
+    assert_allclose(panel.lines[1].get_ydata(), fit.fitted().Reaction[10:20])
