@@ -117,3 +117,12 @@ def test_each_writes_one_table(run, sleep, sleep_fit):
     table = pd.read_csv(io.StringIO(out), index_col=0)
     assert status == 0 and "1 of 3 fits failed" in err and "constant" in table.reason["m3"].iloc[0]
     assert_allclose(table.std_error["m2"], 2 * sleep_fit.fixed_effects.std_error)
+
+
+def test_residual_options(run, sleep):
+    options = {"repeated": "ar1(Days | Subject)", "log_sigma": "Days"}
+    flags = ["--repeated", options["repeated"], "--log-sigma", "Days", "--json"]
+    status, out, _ = run("fit", "sleep.csv", "-f", "Reaction ~ Days", *flags)
+    want = mlmm.fit("Reaction ~ Days", sleep, **options)
+    assert status == 0 and json.loads(out)["deviance"] == pytest.approx(want.deviance, abs=1e-8)
+    assert all(name in out for name in want.variance_components.index)

@@ -29,6 +29,17 @@ def test_a_format_1_file_opens_whole():
     assert_allclose(fit.predict(want["newdata"]), want["predictions"], rtol=1e-9)
 
 
+def test_a_format_2_file_opens_whole():
+    fit = mlmm.load(REFERENCE / "format-2.mlmm")
+    want = json.loads((REFERENCE / "format-2.json").read_text())
+    assert fit.converged and fit.deviance == want["deviance"]
+    assert fit.model.deviance(fit.params) == pytest.approx(want["deviance"], abs=1e-7)
+    assert_allclose(fit.fixed_effects, want["fixed_effects"], rtol=1e-6)
+    assert_allclose(fit.variance_components.estimate, want["components"], rtol=1e-9)
+    limits = fit.predict(want["newdata"], interval="prediction")
+    assert_allclose(limits, want["predictions"], rtol=1e-6)
+
+
 def test_a_loaded_or_pickled_fit_acts_as_the_original(tmp_path, sleep):
     data = sleep.set_index(["Subject", "Days"], drop=False).rename_axis(["who", "when"])
     first = mlmm.fit("Reaction ~ scale(Days) + (scale(Days) | Subject)", data)
