@@ -9,8 +9,8 @@ import pandas as pd
 from mlmm_jax._errors import ModelError
 from mlmm_jax.data import text
 from mlmm_jax.data.table import Table, match_levels, sort_levels
-from mlmm_jax.formula import functions
 from mlmm_jax.formula.terms import Term, columns_of, term_name
+from mlmm_jax.formula.values import as_labels
 
 ABSENT = -1
 
@@ -85,7 +85,7 @@ def _parts(
     term: Term, table: Table, rows: np.ndarray, state: dict[Any, Any]
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     try:
-        columns = [functions.as_labels(part.evaluate(table, rows, state)) for part in term]
+        columns = [as_labels(part.evaluate(table, rows, state)) for part in term]
     except TypeError:
         raise ModelError(f"{term_name(term)} cannot group rows. Name a column.") from None
     parts = [(x.values, x.levels) for x in map(sort_levels, columns) if x.levels is not None]

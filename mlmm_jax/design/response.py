@@ -9,8 +9,8 @@ from mlmm_jax.arrays import EXACT_FIT
 from mlmm_jax.data.table import Table
 from mlmm_jax.design import whiten
 from mlmm_jax.formula.columns import Encoder, Matrix
-from mlmm_jax.formula.functions import Context, numbers
 from mlmm_jax.formula.terms import Formula
+from mlmm_jax.formula.values import Context, numbers
 
 # A combination is estimable if it breaks no alias by more than this share of its size.
 _ESTIMABLE = 1e-7

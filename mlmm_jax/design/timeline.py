@@ -14,9 +14,9 @@ from mlmm_jax.data import text
 from mlmm_jax.data.table import Column, Table, match_levels
 from mlmm_jax.design.groups import Grouping, learn_groups
 from mlmm_jax.design.repeated import Repeated
-from mlmm_jax.formula import functions
 from mlmm_jax.formula.columns import Encoder
 from mlmm_jax.formula.terms import columns_of
+from mlmm_jax.formula.values import Factor, as_labels
 
 # Whole numbers past this are not exact as floats.
 _LONGEST_LAG = 2.0**52
@@ -48,7 +48,7 @@ class Timeline:
     def labels_of(self, table: Table, rows: np.ndarray) -> Column:
         value = self.repeated.times[0].evaluate(table, rows, self.encoder.state)
         try:
-            return functions.as_labels(value)
+            return as_labels(value)
         except TypeError:
             raise ModelError(f"{self.name} cannot be a time. Name one column.") from None
 
@@ -141,8 +141,8 @@ def _learn_visits(timeline: Timeline, table: Table, rows: np.ndarray) -> None:
         # A visit that nobody made still counts in the lag.
         every = table.rows_where(table.complete(time.columns))
         value = time.evaluate(table, every, timeline.encoder.state)
-        column = value if isinstance(value, Column) else functions.as_labels(value)
-        declared = value.declared if isinstance(value, functions.Factor) else None
+        column = value if isinstance(value, Column) else as_labels(value)
+        declared = value.declared if isinstance(value, Factor) else None
         labels = next(x for x in (declared, column.levels, labels) if x is not None)
     if kind == "text":
         text.warn_of_twins(timeline.name, labels)

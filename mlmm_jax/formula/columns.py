@@ -9,10 +9,9 @@ from mlmm_jax import _limits
 from mlmm_jax._errors import ModelError, listing, warn
 from mlmm_jax.data import text
 from mlmm_jax.data.table import Column, Table, match_levels
-from mlmm_jax.formula import functions
 from mlmm_jax.formula.expression import Expression
-from mlmm_jax.formula.functions import Contrast, Factor
 from mlmm_jax.formula.terms import Bar, Term
+from mlmm_jax.formula.values import Context, Contrast, Factor, as_labels, numbers
 
 
 class Coding(NamedTuple):
@@ -124,7 +123,7 @@ class Encoder:
         coding = self.codings[part]
         if coding is None:
             return _finite(part, value, table, rows)
-        codes, levels = functions.as_labels(value).coded()
+        codes, levels = as_labels(value).coded()
         places = match_levels(coding.levels, levels)
         if (places < 0).any():
             raise ModelError(
@@ -143,7 +142,7 @@ def _contrasts(coding: Coding, full: bool, centred: bool) -> np.ndarray:
 
 def _finite(part: Expression, value: Any, table: Table, rows: np.ndarray) -> np.ndarray:
     try:
-        array = functions.numbers(functions.Context(table, {}), value)
+        array = numbers(Context(table, {}), value)
     except TypeError:
         raise ModelError(f"{part.label} gives labels, where numbers are needed.") from None
     if array.ndim == 0 or len(array) != len(rows):
@@ -166,7 +165,7 @@ def _learn(part: Expression, value: Any, table: Table) -> Coding | None:
         isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "bU"
     ):
         return None
-    _, levels = functions.as_labels(value).coded()
+    _, levels = as_labels(value).coded()
     if len(levels) < 2:
         raise ModelError(
             f"The factor {part.label} has only one level, {listing(levels)}, in the rows that are "

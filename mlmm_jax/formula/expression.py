@@ -10,7 +10,9 @@ from mlmm_jax import _limits
 from mlmm_jax._errors import ModelError, suggestion
 from mlmm_jax.data.table import Table
 from mlmm_jax.formula import functions
+from mlmm_jax.formula.categories import CONTRASTS
 from mlmm_jax.formula.tokens import Token, spell
+from mlmm_jax.formula.values import Context
 
 # Each becomes the Python operator with the precedence that it has in R.
 _PYTHON = {"^": "**", "&": "and", "|": "or", "!": "not", "%%": "%", "%/%": "//", "%in%": "in"}
@@ -49,7 +51,7 @@ class Expression:
                 return node
             arguments = [visit(child, (*path, at)) for at, child in enumerate(node.arguments)]
             keywords = {key: visit(child, (*path, key)) for key, child in node.keywords}
-            context = functions.Context(table, state.setdefault(path, {}))
+            context = Context(table, state.setdefault(path, {}))
             return functions.call(node.function, context, arguments, keywords)
 
         try:
@@ -118,7 +120,7 @@ def parse_expression(tokens: list[Token]) -> Expression:
     def contrast(node: ast.expr) -> Any:
         """A contrast may be named without its brackets, and in R also in quotes or in short."""
         word = token.text.strip("'\"") if (token := token_of(node)) else ""
-        named = [x for x in (word, f"contr.{word}") if x in functions.CONTRASTS]
+        named = [x for x in (word, f"contr.{word}") if x in CONTRASTS]
         return Call(named[0], ()) if named else convert(node)
 
     def operation(operator: ast.AST, *operands: ast.expr) -> Call:
