@@ -112,7 +112,7 @@ class Fit(Generic[ModelType]):
     def _overview(self, df: str) -> overview.Overview:
         table, df = self.coefficients(df), fixed.method_of(df)
         notes = overview.notes(self._design, self._solution, self.starts)
-        if df in ("satterthwaite",):
+        if df == "satterthwaite":
             notes += overview.adjustment_note(self._design, self._solution, table)
         rest = (getattr(self, name) for name in overview.Overview._fields[4:])
         return overview.Overview(self._design, df, table, notes, *rest)
