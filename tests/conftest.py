@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -17,6 +18,8 @@ QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_cou
 if jaxlib.__version__.startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+# Tracing makes millions of small objects, and each collection looks through all that are kept.
+gc.set_threshold(200_000, 50, 100)
 
 
 def pytest_configure(config):
