@@ -5,10 +5,12 @@ intercepts and slopes, a tenth of the second is missing, and treatment has no ef
 """
 
 import sys
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 from common import describe_machine, show
+from scipy import stats
 
 import mlmm_jax as mlmm
 
@@ -43,6 +45,10 @@ def design():
     return frame
 
 
+def percent(p_values):
+    return 100 * np.mean(p_values < 0.05)
+
+
 def main(count):
     frame = design()
     everyone = mlmm.Model(FORMULAS, frame)
@@ -51,19 +57,26 @@ def main(count):
     seen, past = ~frame.future & (frame.id < 15), ~frame.future & (frame.id == 15)
     fits = mlmm.Model(FORMULAS, frame[seen]).fit_many(y[:, seen], progress=False)
     future = frame[frame.future]
-    rejected, covered = [], []
+    covered = []
     for fit, values in zip(fits, y, strict=True):
-        rejected.append(
-            [[fit.test(h, df).p_value < 0.05 for h in HYPOTHESES.values()] for df in METHODS]
-        )
         history = frame[past].assign(a=values[past, 0], b=values[past, 1])
         limits = fit.predict(future, history=history, interval="prediction")
         low, high = (limits.xs(side, axis=1, level=1).to_numpy() for side in ("low", "high"))
         inside = (low <= values[frame.future]) & (values[frame.future] <= high)
         covered.append([inside[:-1].mean(), inside[-1].mean()])
     print(f"{fits.converged.sum()} of {count} converged; {fits.singular.mean():.0%} singular")
-    rates = pd.DataFrame(100 * np.mean(rejected, axis=0), METHODS, list(HYPOTHESES))
-    show("True nulls rejected at 5% (%)", rates.rename_axis("method").reset_index(), 3)
+    rates = [
+        {"method": df} | {x: percent(fits.test(h, df).p_value) for x, h in HYPOTHESES.items()}
+        for df in METHODS
+    ]
+    show("True nulls rejected at 5% (%)", rates, 3)
+    tables = {df: fits.coefficients(df).xs(("a", "treated"), level=[1, 2]) for df in METHODS[:2]}
+    rates = [
+        {"error of": one, "df of": other}
+        | {"rejected": percent(2 * stats.t.sf(tables[one].statistic.abs(), tables[other].df))}
+        for one, other in permutations(tables)
+    ]
+    show("The t test, with each method's error and the other's df (%)", rates, 3)
     names = ["fitted subjects", "a new subject, from its history"]
     show(
         "95% prediction intervals that cover the next visit (%)",
