@@ -16,6 +16,8 @@ from mlmm_jax.design.parts import Design
 from mlmm_jax.design.statement import Statement, needs_of, state
 from mlmm_jax.formula.terms import parse_formulas
 
+# No one's own seed: a simulated covariate must not turn out to be the placeholder response.
+_PLACEHOLDER_SEED = 0x9E3779B97F4A7C15F39CC0605CEDC834
 STAND_IN = "outcome"
 # Under this share of what all the rows give, an outcome's own rows barely separate the columns.
 _WELL_POSED = 1e-5
@@ -185,7 +187,8 @@ def gather(formulas: object, data: Any, outcomes: Any, options: Options) -> Outc
         if set(needs.names or ()) - {name} <= set(frame.columns)
         else frame
     )
-    narrow = narrow.assign(**{name: np.random.default_rng(0).normal(size=len(frame))})
+    noise = np.random.default_rng(_PLACEHOLDER_SEED).normal(size=len(frame))
+    narrow = narrow.assign(**{name: noise})
     return Outcomes(state(texts, narrow, options), place, values, weights)
 
 

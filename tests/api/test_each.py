@@ -141,3 +141,10 @@ def test_simulated_batches_have_small_sample_tests(sleep, reml):
     assert row.power == (slopes.p_value < 0.05).mean()
     frames = mlmm.fit_many(fit.model.formulas, [sleep, sleep[20:]], reml=reml)
     assert_same(frames.coefficients(df).loc[1], frames[1].coefficients(df))
+
+
+@pytest.mark.parametrize("seed", [0, 1, 42])
+def test_a_simulated_covariate_is_not_taken_for_the_outcome(seed):
+    data = DATA.assign(x=np.random.default_rng(seed).normal(size=len(DATA)))
+    fits = mlmm.fit_each("~ x + (1 | id)", data, ["a"])
+    assert fits.deviance[0] == pytest.approx(mlmm.fit("a ~ x + (1 | id)", data).deviance)
