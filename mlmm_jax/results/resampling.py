@@ -1,5 +1,6 @@
 """Simulated responses, and refits to them."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -36,9 +37,14 @@ def simulate(
     bare = rows._replace(
         columns=rows.columns[: structure.random_size], fixed_transform=np.zeros((0, 0)), detail=None
     )
+    # The program knows nothing of the residuals, so one serves every structure for them.
+    plain = replace(
+        structure.without_fixed, strata=1, correlated=False, serial=None, variance_terms=0
+    )
+    effects_at = point._replace(residual=np.zeros(0))
     step = int(np.clip(_VALUES_AT_ONCE // rows.y.size, 1, 32))
     for at in range(0, count, step):
-        drawn = _simulate(structure.without_fixed, bare, point, seed, first + at + np.arange(step))
+        drawn = _simulate(plain, bare, effects_at, seed, first + at + np.arange(step))
         effects, white = (each[: count - at, used] for each in drawn)
         errors = noise.mix(np.moveaxis(white, 0, -1))
         y[at : at + step] = design.spread(mean + sigma * (effects + np.moveaxis(errors, -1, 0)))
