@@ -155,7 +155,7 @@ class Fit(Generic[ModelType]):
         """The fixed effects' covariance, (XᵀV⁻¹X)⁻¹."""
         transform = self._design.rows.fixed_transform
         matrix = transform @ self._solution.optimum.vcov @ transform.T
-        index = labels.pair_index(self._design.fixed_labels)
+        index = labels.fixed_index(self._design)
         return pd.DataFrame((matrix + matrix.T) / 2, index, index)
 
     @property

@@ -159,18 +159,21 @@ class Marginal:
         return found
 
     def vcov_slopes(self, vcov: np.ndarray) -> np.ndarray:
-        """(..., size, p, p): Φ XᵀV⁻¹ ∂V V⁻¹X Φ for each linear coordinate."""
-        values, scores = self.solved_fixed
+        """(..., size, p, p): Φ XᵀV⁻¹ ∂V V⁻¹X Φ for each linear coordinate, all relative to σ²."""
+        sums = self.sums(self.noise.solve(self.fixed))
+        scores = self.effects.scores(sums)
+        sums -= self.products @ (self.point.covariance[..., None, :, :] @ scores)
         *lead, subgroups, size, fixed = scores.shape
-        left, right = (
-            x.reshape(*lead, subgroups, size * fixed) for x in (self.sums(values), scores)
-        )
+        left, right = (x.reshape(*lead, subgroups, size * fixed) for x in (sums, scores))
         pairs = (left.mT @ right).reshape(*lead, size, fixed, size, fixed)
-        falls = []
-        for step in np.eye(self.structure.size):
+        structure, count = self.structure, len(self.structure.entries[0])
+        falls = np.zeros((*lead, structure.size, fixed, fixed))
+        for at, step in enumerate(np.eye(structure.size)):
             random, residual = self.split(step)
-            falls.append(np.einsum("...ab,...apbq->...pq", random, pairs))
-            if residual.any():
-                falls[-1] += inner(values, self.noise.slope_times(residual, values))
-        relative = self.relative(vcov)
-        return np.stack([self.absolute(relative @ fall @ relative) for fall in falls], axis=-3)
+            if at < count:
+                falls[..., at, :, :] = np.einsum("...ab,...apbq->...pq", random, pairs)
+            elif at >= count + structure.responses:
+                values = self.solved_fixed.values
+                falls[..., at, :, :] = inner(values, self.noise.slope_times(residual, values))
+        relative = self.relative(vcov)[..., None, :, :]
+        return relative @ falls @ relative

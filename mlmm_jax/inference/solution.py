@@ -74,16 +74,13 @@ class Solution:
         """(..., k, p, p): how β's covariance changes along each of the `directions`."""
         structure, vcov, known = self.structure, self.optimum.vcov, self.curvature.slopes
         if known is None:
-            return self._along_directions(self.marginal.vcov_slopes(vcov))
+            known = self.marginal.vcov_slopes(vcov)
         scale = scales.fixed_scale(structure, self.optimum.point)[..., None, None, :]
         places = len(structure.entries[0]) + np.array(structure.fixed_owner, dtype=int)
         growth = self.directions[..., None, places]
         in_sigma = (growth + growth.mT) * vcov[..., None, :, :]
-        return self._along_directions(known) * scale * scale.mT + in_sigma
-
-    def _along_directions(self, slopes: np.ndarray) -> np.ndarray:
-        flat = slopes.reshape(*slopes.shape[:-2], slopes.shape[-1] ** 2)
-        return (self.directions @ flat).reshape(slopes.shape)
+        flat = known.reshape(*known.shape[:-2], known.shape[-1] ** 2)
+        return (self.directions @ flat).reshape(known.shape) * scale * scale.mT + in_sigma
 
     @cached_property
     def covariance_slopes(self) -> scales.Covariances:

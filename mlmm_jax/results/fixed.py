@@ -58,7 +58,7 @@ def coefficients(design: Design, solution: Solution, df: str, level: float) -> p
     check_level(level)
     found = hypothesis.t_tests(reference(solution, df), design.rows.fixed_transform, level)
     values = np.column_stack(list(found.values()))
-    return pd.DataFrame(values, labels.pair_index(design.fixed_labels), list(found))
+    return pd.DataFrame(values, labels.fixed_index(design), list(found))
 
 
 def f_test(solution: Solution, against: Reference, rows: np.ndarray) -> hypothesis.FTest:

@@ -1,6 +1,7 @@
 """The names of a model's parameters and estimates."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,16 @@ def pair_index(pairs: Sequence[Any], names: Sequence[Any] = ("response", "term")
     places = [{value: at for at, value in enumerate(level)} for level in levels]
     codes = [[places[at][pair[at]] for pair in pairs] for at in range(len(names))]
     return pd.MultiIndex(levels, codes, names=list(names), verify_integrity=False)
+
+
+@lru_cache(64)
+def _fixed_index(names: tuple[tuple[str, str], ...]) -> pd.MultiIndex:
+    return pair_index(names)
+
+
+def fixed_index(design: Design) -> pd.MultiIndex:
+    """Building an index takes longer than the rest of a small table, so it is copied."""
+    return _fixed_index(tuple(design.fixed_labels)).copy()
 
 
 def naming(design: Design) -> Naming:
