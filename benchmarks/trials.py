@@ -71,4 +71,4 @@ def main(count):
 
 if __name__ == "__main__":
     describe_machine()
-    main(int(sys.argv[1]) if sys.argv[1:] else 4000)
+    main(int(sys.argv[1]) if sys.argv[1:] else 2000)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import load, reference
+from helpers import load, reference, slow
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
@@ -39,7 +39,9 @@ def test_reaches_the_reference_optimum(name):
         assert_allclose(fit.residual_correlation, best["residual_correlation"], atol=5e-4)
 
 
-@pytest.mark.parametrize("name", ["dyestuff2-zero-variance-reml", "growth-600-ml", "pbcseq-2-ml"])
+@pytest.mark.parametrize(
+    "name", [slow("dyestuff2-zero-variance-reml"), "growth-600-ml", slow("pbcseq-2-ml")]
+)
 def test_lbfgs_agrees(name):
     case = CASES[name]
     fit = mlmm.fit(case["formulas"], load(case["data"]), optimizer="lbfgs", **case["options"])

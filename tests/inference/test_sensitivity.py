@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import LIVER, SLEEP
+from helpers import LIVER, SLEEP, slow
 from numpy.testing import assert_allclose
 from textbook import EVERYTHING, Case
 
@@ -17,7 +17,7 @@ def flat(estimate):
 
 
 @pytest.mark.parametrize("layout", ["one", "nested", "crossed"])
-@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize("reml", [slow(False), True])
 def test_implicit_derivatives_inside_and_on_the_boundary(layout, reml, x64):
     case = Case(5, layout, 2 if layout == "one" else 1, rows=200, groups=20, reml=reml)
     model, rng = case.model, case.rng
@@ -114,6 +114,7 @@ def test_derive_agrees_with_the_tables(sleep_fit):
     assert_allclose(table.conf_high - table.estimate, 1.959964 * table.std_error, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_crossed_model_under_reverse_mode_and_hessian(x64):
     case = Case(5, "crossed", 1, rows=200, groups=20, reml=False)
     model, fit, way = case.model, case.fit, case.rng.normal(size=case.y.shape)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GROWTH, SLEEP
+from helpers import GROWTH, SLEEP, slow
 from numpy.testing import assert_allclose
 from textbook import EVERYTHING, Case, derivatives
 
@@ -30,10 +30,10 @@ pytestmark = pytest.mark.usefixtures("x64")
     [
         (1, "one", 1, {"reml": False}),
         (2, "one", 3, {"random": "independent", "weights": "w"}),
-        (3, "one", 4, {"reml": False}),
+        slow(3, "one", 4, {"reml": False}),
         (4, "one", 3, EVERYTHING),
-        (5, "deep", 2, EVERYTHING | {"reml": False}),
-        (6, "mixed", 2, EVERYTHING),
+        slow(5, "deep", 2, EVERYTHING | {"reml": False}),
+        slow(6, "mixed", 2, EVERYTHING),
     ],
 )
 def test_deviance_gradient_and_hessian(seed, layout, count, options):
@@ -105,9 +105,9 @@ def state_at(case):
         ("one", 2, {"reml": True}),
         ("one", 2, EVERYTHING),
         ("one", 2, {"reml": False, "residual": "correlated"}),
-        ("nested", 5, {"reml": False}),
+        slow("nested", 5, {"reml": False}),
         ("deep", 3, {"reml": True, "random": "independent"}),
-        ("deep", 2, EVERYTHING),
+        slow("deep", 2, EVERYTHING),
         ("crossed", 1, {"reml": False}),
         ("mixed", 2, {"reml": True}),
     ],

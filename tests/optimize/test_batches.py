@@ -122,6 +122,7 @@ def test_everything_lowers_for_cuda_without_host_callbacks(x64):
             assert calls and all(call.startswith("cu") for call in calls), calls
 
 
+@pytest.mark.slow
 def test_a_batch_uses_every_device():
     script = f"""
 import jax, numpy as np, mlmm_jax as mlmm
@@ -179,6 +180,7 @@ def test_vmap_makes_no_batched_lapack_calls(x64):
         assert calls and set(calls) == {"0"}
 
 
+@pytest.mark.slow
 def test_the_accelerators_vectorized_chunk_gives_the_same_fits():
     case = Case(3, "nested", residual="correlated")
     design = case.model._design

@@ -77,6 +77,7 @@ def test_similar_data_does_not_compile_again():
     assert not seen
 
 
+@pytest.mark.slow
 def test_average_information_reaches_the_same_optimum(monkeypatch):
     exact = Case(2, "crossed", rows=150, groups=20, **EVERYTHING)
     assert not exact.model._design.structure.approximate
