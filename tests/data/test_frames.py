@@ -114,7 +114,7 @@ def spoil(column, value):
         ({"Reaction": spoil("Reaction", np.inf)}, "Reaction is infinite or undefined in row 5"),
         ({"Reaction": spoil("Reaction", "<0.5")}, "'<0.5' in row 5"),
         ({"Days": spoil("Days", "n.d.")}, "'n.d.' in row 5"),
-        ({"Days": lambda x: x.Days.astype(str)}, "stored as text"),
+        ({"Days": lambda x: x.Days.map(str, na_action="ignore")}, "stored as text"),
         ({"Days": np.nan}, "'Days' is all missing"),
         ({"Days": lambda x: x.Days.where(x.Reaction.isna())}, "no complete rows"),
         ({"Days": pd.date_range("2020-01-01", periods=180)}, "'Days' holds dates"),
