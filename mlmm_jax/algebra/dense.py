@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from mlmm_jax.algebra import lapack
@@ -29,11 +30,15 @@ def factorize(matrix: Array) -> Factorization:
     return Factorization(lapack.cholesky(lax.stop_gradient(matrix)), jnp.ones(len(matrix)))
 
 
+def roots(variances: Array) -> Array:
+    """f, without derivatives."""
+    return jnp.sqrt(lax.stop_gradient(variances)).clip(_SMALLEST_ROOT)
+
+
 def factorize_system(products: Array, variances: Array) -> Factorization:
-    """The same for I + AΓ."""
-    products, variances = lax.stop_gradient((products, variances))
-    scale = jnp.sqrt(variances).clip(_SMALLEST_ROOT)
-    middle = products * scale * scale[:, None] + jnp.eye(len(scale))
+    """`factorize` for I + AΓ."""
+    products, scale = lax.stop_gradient(products), roots(variances)
+    middle = (products * scale * scale[:, None]).at[np.diag_indices(len(scale))].add(1.0)
     return Factorization(lapack.cholesky(middle), scale)
 
 
