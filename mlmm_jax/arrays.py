@@ -28,6 +28,8 @@ stage
     One factor's turn in the elimination, from the innermost.
 link
     In a crossed model, a group of the first factor that meets an effect of another.
+cluster, border
+    In a crossed model, groups of the second factor that meet no other cluster; and those in none.
 whitened
     Columns made orthonormal. `Scales` lead back to the user's.
 relative
@@ -216,6 +218,8 @@ class Links(NamedTuple):
     column: np.ndarray  # (links,) the random column, counted from the second factor's first
     level: np.ndarray  # (links,) the other factor's group
     pairs: np.ndarray | None  # (pieces, 2, length) links of one group; None if most exist
+    clusters: np.ndarray  # (clusters, members) the second factor's groups; padding is out of range
+    border: np.ndarray  # its other groups
 
 
 class Layout(NamedTuple):

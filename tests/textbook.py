@@ -11,6 +11,7 @@ from jax.scipy.linalg import block_diag
 import mlmm_jax as mlmm
 
 FACTORS = {"one": "a", "nested": "ab", "deep": "abc", "crossed": "ae", "mixed": "aeb"}
+FACTORS |= {"schools": "afg"}
 
 
 def correlation_root(sizes, values):
@@ -46,6 +47,9 @@ class Case:
             "o": rng.normal(size=rows),
         }
         frame |= {"w": rng.uniform(0.5, 4, rows), "s": rng.choice(["f", "m"], rows)}
+        # Pupils `a` have teachers `f` of their own school `g`, but for a few who move.
+        frame["g"] = (a + (np.arange(rows) % 25 == 0)) % max(groups // 8, 1)
+        frame["f"] = 4 * frame["g"] + frame["e"] % 4
         # terms[factor][response] lists the random columns; a response need not use every factor.
         self.terms = {}
         for at, factor in enumerate(FACTORS[layout]):

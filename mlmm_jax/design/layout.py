@@ -106,6 +106,9 @@ def lay_out(
     if nested:
         held += _TANGENT_COPIES * 8.0 * _tangent_size(structure, sizes)
     _limits.check_memory(held, f"The cause is the {counts[0]:,} groups of {names[0]!r}.")
+    links = None
+    if not nested:
+        links = find_links(structure, membership, counts, names, subgroups, sizes[1], held)
     return Layout(
         row_bin=pad(row_bin, padded_rows(room[0])),
         bin_subgroup=bin_subgroup.astype(np.int32),
@@ -114,7 +117,7 @@ def lay_out(
         membership=tuple(pad(each, subgroups) for each in membership),
         present=tuple(pad(np.ones(n), size) for n, size in zip(counts, sizes, strict=True)),
         parent=tuple(parents),
-        links=None if nested else find_links(structure, membership, counts, names, subgroups, held),
+        links=links,
         filled=np.array([len(subgroup), *totals], dtype=np.int32),
     )
 

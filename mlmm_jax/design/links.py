@@ -4,6 +4,7 @@ import numpy as np
 
 from mlmm_jax import _limits
 from mlmm_jax.arrays import Links, Structure
+from mlmm_jax.design.clusters import find_clusters
 from mlmm_jax.design.groups import combine
 from mlmm_jax.design.padding import closely_padded, pad
 
@@ -20,9 +21,10 @@ def find_links(
     counts: list[int],
     names: list[str],
     subgroups: int,
+    room: int,
     held: float,
 ) -> Links:
-    """`held` is the memory that the rest of the model needs."""
+    """`room` is the second factor's padded size, and `held` the memory that the rest needs."""
     effects = [n * size for n, size in zip(counts, structure.factor_sizes, strict=True)][1:]
     worst = 1 + int(np.argmax(effects))
     cause = (
@@ -39,7 +41,7 @@ def find_links(
     group, column, levels = (
         pad(np.r_[0, x.ravel()[example]], size) for x in (group, column, level)
     )
-    pairs = None
+    pairs, clustered = None, None
     if len(example) < _DENSE_LINKS * counts[0] * sum(effects):
         # Links are sorted by group, so each pairs with itself and those up to its group's end.
         own = group[1 : len(example) + 1]
@@ -53,6 +55,8 @@ def find_links(
         second = np.arange(total) + np.repeat(shift, partners)
         both = [pad(each, pieces * length).reshape(pieces, length) for each in (first, second)]
         pairs = np.stack(both, axis=1)
-    return Links(
-        pad(link.reshape(level.shape) + 1, subgroups, axis=1), group, column, levels, pairs
-    )
+        second_factor = counts[1], structure.factor_sizes[1]
+        clustered = find_clusters(membership[0], membership[1], *second_factor, sum(effects))
+    clustered = clustered or (np.zeros((0, 1), np.int32), np.arange(room, dtype=np.int32))
+    link = pad(link.reshape(level.shape) + 1, subgroups, axis=1)
+    return Links(link, group, column, levels, pairs, *clustered)
