@@ -105,6 +105,21 @@ class Inverse(NamedTuple):
         edge = self.lift @ self.corner
         return Matrix(self.blocks + edge @ self.lift.mT, edge, self.corner)
 
+    def through(self, matrix: Matrix) -> tuple[Array, Array, Array]:
+        """For a matrix T: the blocks of P T, the blocks' rows of T U, and Σ Uᵀ T U."""
+        pushed = matrix.blocks @ self.lift + matrix.edge
+        gathered = rows(self.lift).T @ rows(pushed + matrix.edge)
+        border = self.corner @ (matrix.corner + (gathered + gathered.T) / 2)
+        return self.blocks @ matrix.blocks, pushed, border
+
+    def around(self, matrix: Matrix) -> Matrix:
+        """The inverse on both sides of a matrix, where A has entries."""
+        inside, pushed, border = self.through(matrix)
+        corner, own = border @ self.corner, self.blocks @ pushed @ self.corner
+        edge = own + self.lift @ corner
+        half = (own + edge) @ self.lift.mT
+        return Matrix(inside @ self.blocks + (half + half.mT) / 2, edge, corner)
+
 
 def solve_system(
     products: Matrix, times: Callable[[Array, int], Array], variances: Array, right: Array

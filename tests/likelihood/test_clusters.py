@@ -4,15 +4,22 @@ from functools import partial
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+from helpers import slow
 from numpy.testing import assert_allclose
-from textbook import Case, derivatives
+from textbook import EVERYTHING, Case, derivatives
 
+import mlmm_jax as mlmm
 from mlmm_jax.design import clusters
 from mlmm_jax.design.clusters import NOBODY, find_clusters
+from mlmm_jax.inference.vector import to_point
 from mlmm_jax.likelihood.derivatives.assemble import differentiate
-from mlmm_jax.likelihood.point import Point
+from mlmm_jax.likelihood.deviance import evaluate
+from mlmm_jax.likelihood.point import Point, shift
+from mlmm_jax.likelihood.scales import scales_of
 from mlmm_jax.likelihood.statistics import reduce_rows
+from mlmm_jax.runtime.programs import program
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -20,7 +27,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 @pytest.fixture
 def both(monkeypatch):
     """One small model with clusters, and without."""
-    plain, case = (Case(2, "schools", 2, rows=240, groups=96, weights="w") for _ in range(2))
+    plain, case = (Case(2, "schools", 2, rows=240, groups=96, **EVERYTHING) for _ in range(2))
     assert not plain.model._design.rows.layout.links.clusters.size
     monkeypatch.setattr(clusters, "_FEWEST_EFFECTS", 0)
     monkeypatch.setattr(clusters, "_MOST_WORK", 10.0)
@@ -63,22 +70,54 @@ def test_the_deviance_and_its_derivatives_are_the_textbook_ones(both):
     jax.tree.map(partial(assert_allclose, rtol=1e-8, atol=1e-8), got, want)
 
 
-def test_closed_forms_equal_the_dense_ones_on_the_boundary_too(both):
-    designs = [case.model._design for case in both]
-    structure, rng = designs[0].structure, np.random.default_rng(0)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"repeated": "ar1(visit | a:f:g)", "reml": False},
+        slow({"repeated": "us(visit | a:f:g)"}),
+        slow({"log_sigma": "~ x"}),
+    ],
+)
+def test_closed_forms_equal_autodiff_with_structured_residuals(both, options):
+    frame = pd.concat([both[0].frame.drop_duplicates(list("afg"))] * 3, ignore_index=True)
+    rng = np.random.default_rng(1)
+    frame["visit"], frame["y0"] = frame.groupby(list("afg")).cumcount(), rng.normal(size=len(frame))
+    formula = "y0 ~ x + visit + (visit | a) + (1 | f) + (1 | g)"
+    design = mlmm.Model(formula, frame.sample(frac=0.9, random_state=1), **options)._design
+    structure = design.structure
+    assert design.rows.layout.links.clusters.size
+    statistics = program(reduce_rows)(structure, design.rows)
+    point = to_point(structure, scales_of(design.rows), rng.normal(0, 0.5, structure.size))
+    found = program(differentiate)(structure, statistics, point)
+    _, gradient, hessian = derivatives(
+        lambda step: evaluate(structure, statistics, shift(structure, point, step)).value,
+        np.zeros(structure.size),
+    )
+    assert_allclose(found.gradient, gradient, rtol=1e-9, atol=1e-9)
+    assert_allclose(found.hessian, hessian, rtol=1e-9, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_closed_forms_equal_autodiff_of_the_dense_deviance_on_the_boundary_too(both):
+    rows, plain = (case.model._design.rows for case in both)
+    structure, rng = both[0].model._design.structure, np.random.default_rng(0)
     size = structure.random_size
 
     @jax.jit
-    def found(rows, point):
-        return differentiate(structure, reduce_rows(structure, rows), point)
+    def compared(point):
+        statistics = reduce_rows(structure, plain)
+        return differentiate(structure, reduce_rows(structure, rows), point), derivatives(
+            lambda step: evaluate(structure, statistics, shift(structure, point, step)).value,
+            np.zeros(structure.size),
+        )
 
     basis = np.zeros((size, size))
     for start, stop in structure.blocks:
         basis[start:stop, start:stop] = np.linalg.qr(rng.normal(size=(stop - start,) * 2))[0]
     for choices in [[0.5, 2.0], [0.0], [0.0, 1.0], [1e-12, 1.0], [0.0, 1e-6, 1e3]] * 3:
-        point = Point(basis, np.diag(rng.choice(choices, size)), np.array([0.3, 0.8]))
-        got, want = (found(design.rows, point) for design in designs)
-        assert_allclose(got.profile.value, want.profile.value, rtol=1e-11)
-        assert_allclose(got.gradient, want.gradient, rtol=1e-7, atol=1e-9)
-        unit = np.abs(np.diag(want.hessian)) ** -0.5
-        assert_allclose((got.hessian - want.hessian) * unit * unit[:, None], 0, atol=1e-7)
+        point = Point(basis, np.diag(rng.choice(choices, size)), np.linspace(0.8, -0.3, 5))
+        found, (value, gradient, hessian) = compared(point)
+        assert_allclose(found.profile.value, value, rtol=1e-11)
+        assert_allclose(found.gradient, gradient, rtol=1e-7, atol=1e-9)
+        unit = np.abs(np.diag(hessian)) ** -0.5
+        assert_allclose((found.hessian - hessian) * unit * unit[:, None], 0, atol=1e-7)

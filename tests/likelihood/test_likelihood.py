@@ -110,6 +110,8 @@ def state_at(case):
         slow("deep", 2, EVERYTHING),
         ("crossed", 1, {"reml": False}),
         ("mixed", 2, {"reml": True}),
+        ("crossed", 2, {"reml": False, "residual": "correlated"}),
+        slow("mixed", 2, EVERYTHING),
     ],
 )
 def test_closed_forms_equal_autodiff(kind, count, options):
@@ -121,7 +123,7 @@ def test_closed_forms_equal_autodiff(kind, count, options):
 
     zero = np.zeros(structure.size)
     _, gradient, hessian = derivatives(lambda step: at(step).value, zero)
-    if structure.reml:
+    if structure.reml or structure.crossed:
         slopes = jax.jit(jax.jacfwd(lambda step: at(step).vcov))(zero)
         assert_allclose(found.slopes, np.moveaxis(slopes, -1, 0), atol=1e-11)
     assert_allclose(found.gradient, gradient, rtol=1e-9, atol=1e-9)

@@ -10,8 +10,8 @@ from jax import lax
 
 from mlmm_jax.arrays import Array, Structure
 from mlmm_jax.likelihood.derivatives import of_crossed, of_nested
-from mlmm_jax.likelihood.deviance import Profile, Slopes, evaluate
-from mlmm_jax.likelihood.point import Point, entry_places, shift
+from mlmm_jax.likelihood.deviance import Profile, Slopes
+from mlmm_jax.likelihood.point import Point, entry_places
 from mlmm_jax.likelihood.statistics import Statistics, residual_counts
 
 
@@ -40,39 +40,16 @@ def differentiate(
     if not structure.crossed:
         return _assemble(structure, statistics, *of_nested.slopes(structure, statistics, point))
     exact = exact if structure.approximate else True
-    known = _assemble(
-        structure, statistics, *of_crossed.slopes(structure, statistics, point, exact), exact
-    )
-    if not structure.relative_size:
-        return known
-    count = len(known.gradient)
-    gradient, rows, slopes = _by_autodiff(structure, statistics, point, count)
-    return Derivatives(
-        known.profile,
-        jnp.concatenate([known.gradient, gradient[count:]]),
-        jnp.block([[known.hessian, rows[:, :count].T], [rows]]),
-        jnp.concatenate([known.slopes, slopes]),
-    )
+    terms = of_crossed.slopes(structure, statistics, point, exact)
+    # The residual parameters come last, and their rows are always exact.
+    last = terms[2] >= len(structure.entries[0])
+    return _assemble(structure, statistics, *terms, exact | (last | last[:, None]))
 
 
 def along_each(function: Callable, at: Array, directions: Array | np.ndarray) -> tuple:
     """A function's value and its derivative along each direction, one at a time to save memory."""
     values, slopes = lax.map(lambda way: jax.jvp(function, (at,), (way,)), directions)
     return jax.tree.map(lambda value: value[0], values), slopes
-
-
-def _by_autodiff(
-    structure: Structure, statistics: Statistics, point: Point, first: int
-) -> tuple[Array, Array, Array]:
-    """The whole gradient, and from `first` on the Hessian's rows and the slopes of vcov."""
-
-    def deviance(step: Array) -> tuple[Array, Array]:
-        found = evaluate(structure, statistics, shift(structure, point, step))
-        return found.value, found.vcov
-
-    both = jax.grad(deviance, has_aux=True)
-    (gradient, _), linear = jax.linearize(both, jnp.zeros(structure.size))
-    return gradient, *lax.map(linear, np.eye(structure.size)[first:])
 
 
 def _assemble(

@@ -1,4 +1,4 @@
-"""Derivatives in the relative residual parameters, for one factor or nested ones.
+"""Derivatives in the relative residual parameters, as far as each subgroup alone gives them.
 
 These parameters act only through the weighted cross-products A = ZᵀR⁻¹Z, B = ZᵀR⁻¹[X y] and their
 totals T. With K the conditional covariance, J = KB and e = dB - dA J, a change in them moves the
