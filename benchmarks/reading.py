@@ -1,11 +1,12 @@
 """Read a million rows, beside pandas.read_csv: python benchmarks/reading.py
 
-Each read is in a new process. Memory is the peak's rise over that after the imports.
+Each figure is the median of three new processes. Memory is the peak's rise after the imports.
 """
 
 import json
 import sys
 import tempfile
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,18 +14,26 @@ from common import in_new_process, peak_megabytes, show, timed
 
 import mlmm_jax as mlmm
 
-READERS = {"pandas": pd.read_csv, "ours": mlmm.read_table}
+READERS = {
+    "pandas": pd.read_csv,
+    "pandas, keeping labels": partial(pd.read_csv, dtype={"id": str}),
+    "ours": mlmm.read_table,
+}
 
 
 def files():
     data = mlmm.datasets.growth(10**6, 10**5, 1)
-    yield "short numbers", data
-    yield (
-        "17-digit numbers",
-        pd.DataFrame(np.random.default_rng(0).normal(size=(10**6, 5))).add_prefix("x"),
-    )
+    digits = pd.DataFrame(np.random.default_rng(0).normal(size=(10**6, 5))).add_prefix("x")
     labels = {"id": data.id.map("{:06}".format), "sex": np.where(data.sex, "male", "female")}
-    yield "labels and gaps", data.assign(**labels, height=data.height.where(data.age > 20))
+    labelled = data.assign(**labels, height=data.height.where(data.age > 20))
+    yield "short numbers", data, "pandas"
+    yield "17-digit numbers", digits, "pandas"
+    yield "labels and gaps", labelled, "pandas"
+    yield "the same, keeping labels", labelled, "pandas, keeping labels"
+
+
+def measure(reader, path):
+    return np.median([in_new_process("reading.py", reader, path) for _ in range(3)], axis=0)
 
 
 if __name__ == "__main__":
@@ -34,12 +43,10 @@ if __name__ == "__main__":
         print(json.dumps([seconds, peak_megabytes() - before]))
     else:
         rows = []
-        for name, frame in files():
+        for name, frame, peer in files():
             with tempfile.NamedTemporaryFile(suffix=".csv") as file:
                 frame.to_csv(file.name, index=False)
-                theirs, ours = (
-                    np.array(in_new_process("reading.py", x, file.name)) for x in READERS
-                )
+                theirs, ours = measure(peer, file.name), measure("ours", file.name)
             values = [name, *theirs, *ours, *(ours / theirs)]
             columns = [
                 "file",
