@@ -12,6 +12,8 @@ from mlmm_jax._errors import ModelError
 
 RESPONSES = 32
 RANDOM_EFFECTS = 64
+# The entries of their matrix are indexed in 32 bits.
+DENSE_EFFECTS = 40_000
 FIXED_COLUMNS = 2_000
 RESIDUAL_SIGMAS = 500
 RESIDUAL_PARAMETERS = 1_000

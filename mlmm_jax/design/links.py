@@ -33,6 +33,7 @@ def find_links(
     )
     held += _DENSE_COPIES * 8.0 * sum(effects) ** 2
     _limits.check_memory(held, cause)
+    _limits.check(sum(effects), _limits.DENSE_EFFECTS, "effects outside the largest factor", cause)
 
     level = np.repeat(membership[1:], structure.factor_sizes[1:], axis=0)
     column, group = np.broadcast_arrays(np.arange(len(level))[:, None], membership[0])

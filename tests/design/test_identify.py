@@ -6,6 +6,7 @@ from helpers import SLEEP
 from numpy.testing import assert_allclose
 
 import mlmm_jax as mlmm
+from mlmm_jax import _limits
 
 
 def test_missing_labels_of_a_factor_that_one_response_ignores(growth):
@@ -66,9 +67,12 @@ def test_terms_that_cannot_be_told_apart(sleep, formula, rows, message):
     assert fit.variance_components.std_error.isna().all()
 
 
-def test_a_model_too_large_for_memory_is_refused():
+def test_a_model_too_large_for_memory_or_for_its_indexes_is_refused(monkeypatch):
     rng = np.random.default_rng(0)
     rows = np.arange(600_000)
     data = {"y": rng.normal(size=len(rows)), "user": rows // 2, "item": rng.permutation(rows) // 3}
     with pytest.raises(mlmm.ModelError, match=r"about [\d,.]+ GB.*'item', whose 200,000 groups"):
+        mlmm.Model("y ~ (1 | user) + (1 | item)", data)
+    monkeypatch.setattr(_limits, "check_memory", lambda *_: None)
+    with pytest.raises(mlmm.ModelError, match=r"200,000 effects outside .* 40,000.*'item'"):
         mlmm.Model("y ~ (1 | user) + (1 | item)", data)
