@@ -92,18 +92,19 @@ def _quadratic(terms: _Terms, left: list[Array], right: list[Array]) -> Array:
         pairs = zip(dense.by_factor(terms.others), scores[1:], strict=True)
         parts = [jnp.einsum("eab,cbn->naec", *pair) for pair in pairs]
         outer = jnp.concatenate([x.reshape(-1, *x.shape[2:]) for x in parts])
-        return own, passed.reshape(total, *own.shape[:2]), outer / stages.scale[:, None, None]
+        return own, passed.reshape(total, *own.shape[:2]), outer
 
     def times(matrix: bordered.Matrix | bordered.Inverse, values: Array) -> Array:
         return matrix.times(values.reshape(total, -1)).reshape(values.shape)
 
     own, passed, outer = moved(left)
     other_own, other_passed, other_outer = (own, passed, outer) if right is left else moved(right)
-    both = jnp.concatenate([other_passed, times(dense.products, other_outer)], axis=1)
+    scale = stages.scale[:, None, None]
+    both = jnp.concatenate([other_passed, times(stages.remaining, other_outer) * scale], axis=1)
     solved, between = times(dense.inverse, both), partial(jnp.tensordot, axes=((0, 2), (0, 2)))
     pushed = (other_own[:, :, :, None] * stages.information).sum(2)
     inner = jnp.tensordot(own, pushed, [(1, 2, 3)] * 2) - between(passed, solved[:, : len(own)])
-    lower = between(outer, solved)
+    lower = between(outer / scale, solved)
     return jnp.block([[inner, lower[:, : len(own)].T], [lower]])
 
 
