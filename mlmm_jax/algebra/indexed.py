@@ -20,6 +20,14 @@ def sparse(
     return coo_array((values, (rows, columns)), shape).tocsr()
 
 
+def by_rows(values: np.ndarray, columns: np.ndarray, lengths: np.ndarray, width: int) -> Sparse:
+    """The matrix whose rows take the next `lengths` of the entries each, which needs no sorting."""
+    from scipy.sparse import csr_array
+
+    starts = np.concatenate([[0], np.cumsum(lengths)])
+    return csr_array((values.ravel(), columns.ravel(), starts), (len(lengths), width))
+
+
 def times(matrix: Sparse, values: np.ndarray, axis: int = -2) -> np.ndarray:
     """Multiply one axis of the values by a sparse matrix."""
     moved = np.moveaxis(values, axis, 0)

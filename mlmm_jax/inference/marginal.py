@@ -46,17 +46,19 @@ class Marginal:
         self.sigma = np.exp(point.residual[..., : structure.responses])
         self.fixed_scale = scales.fixed_scale(structure, point)
         self._subgroups, size = int(self.subgroup.max()) + 1, structure.random_size
-        places = np.arange(self.count)[:, None] * structure.responses + structure.owner[:size]
-        self._z = indexed.sparse(
-            rows.columns[:size, : self.count].T,
-            places,
-            self.subgroup[:, None].astype(np.int64) * size + np.arange(size),
-            (self.count * structure.responses, self._subgroups * size),
+        order = np.argsort(structure.owner[:size], kind="stable")
+        lengths = np.bincount(structure.owner[:size], minlength=structure.responses)
+        self._z = indexed.by_rows(
+            rows.columns[order, : self.count].T,
+            (self.subgroup.astype(np.int64) * size + order[:, None]).T,
+            np.tile(lengths, self.count),
+            self._subgroups * size,
         )
 
     def _stacked(self, span: slice) -> np.ndarray:
         own = np.equal.outer(range(self.structure.responses), self.structure.owner[span])
-        return np.ascontiguousarray(self.rows.columns[span, : self.count].T)[:, None] * own
+        columns = self.rows.columns[span, : self.count].T.copy()[:, None]
+        return columns if len(own) == 1 else columns * own
 
     @cached_property
     def fixed(self) -> np.ndarray:
