@@ -3,6 +3,7 @@
 On data of ordinary size, compiling costs far more than fitting. So the fixed columns are padded to
 a set width and REML is passed as data: one quickly compiled program then serves every fixed part.
 Large data, and a model that is fitted again and again, earn a fully optimised one of their own.
+So do L-BFGS and EM, whose hundreds of steps would cost more in the shared program than a compile.
 """
 
 from collections import Counter
@@ -105,7 +106,7 @@ def fit_single(
     repeated = model is not None and _has_earned_a_program(
         (model, structure, optimizer), structure, rows
     )
-    if repeated or not is_ordinary(structure, rows):
+    if repeated or optimizer != "newton" or not is_ordinary(structure, rows):
         return _own(
             with_slopes(structure) if structure.detailed else structure,
             optimizer,

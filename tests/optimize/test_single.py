@@ -47,6 +47,23 @@ def test_a_model_fitted_again_and_again_earns_a_program_with_the_same_answers(re
     assert_allclose(last.fixed_effects, first.fixed_effects, rtol=1e-7, atol=1e-30)
 
 
+@pytest.mark.parametrize("optimizer", ["lbfgs", "em"])
+def test_an_optimiser_of_many_steps_has_its_own_program_from_the_first_fit(optimizer, monkeypatch):
+    class Chosen(Exception):
+        pass
+
+    def stop(structure, *_):
+        raise Chosen(f"{structure.fixed_size} columns")
+
+    monkeypatch.setattr(single, "_own", stop)
+    with pytest.raises(Chosen, match=r"^2 columns"):
+        mlmm.fit(
+            "Reaction ~ Days + (Days | Subject)",
+            mlmm.datasets.load("sleepstudy"),
+            optimizer=optimizer,
+        )
+
+
 @pytest.mark.parametrize("terminal", [False, True])
 def test_a_long_wait_is_explained_only_to_a_person(terminal, monkeypatch):
     screen = io.StringIO()
