@@ -92,6 +92,7 @@ def test_a_bad_outcome_is_flagged_and_harms_no_other():
     assert_allclose(clean.test({("outcome", "x"): 1}).p_value, slopes.p_value)
 
 
+@pytest.mark.slow
 def test_a_mapped_array_streams_and_must_not_change(tmp_path):
     def peak(count):
         values = np.memmap(tmp_path / f"{count}", float, "w+", shape=(len(DATA), count))

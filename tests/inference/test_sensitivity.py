@@ -44,6 +44,7 @@ def test_implicit_derivatives_inside_and_on_the_boundary(layout, reml, x64):
     assert kinds == {False, True}
 
 
+@pytest.mark.slow
 def test_estimate_under_every_transform(sleep_fit, x64):
     model, y = sleep_fit.model, sleep_fit.model.y
     estimate = model.estimate()

@@ -67,6 +67,7 @@ def test_many_fixed_columns_go_through_lapack(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_sparse_crossing_in_pieces(monkeypatch):
     monkeypatch.setattr(links, "_PAIRS_AT_ONCE", 150)
     monkeypatch.setattr(dense, "_SPLIT", 30)
@@ -130,6 +131,7 @@ def test_closed_forms_equal_autodiff(kind, count, options):
     assert_allclose(found.hessian, hessian, rtol=1e-9, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_pieces_add_up_to_the_whole(monkeypatch):
     case = Case(7, "deep", rows=401, groups=52, **EVERYTHING)
     structure, statistics, point = state_at(case)
@@ -148,6 +150,7 @@ def test_pieces_add_up_to_the_whole(monkeypatch):
     jax.tree.map(partial(assert_allclose, rtol=1e-10, atol=1e-9), found(), whole)
 
 
+@pytest.mark.slow
 def test_average_information_is_half_the_hessian_of_the_squares():
     structure, statistics, point = state_at(Case(8, "crossed"))
     structure, count = replace(structure, approximate=True), len(structure.entries[0])

@@ -190,6 +190,7 @@ def test_a_zero_weight_breaks_a_chain_of_correlated_responses():
     assert got == pytest.approx(case.deviance(values), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_profiles_batches_and_derivatives():
 
     case = Longhand("car1", extra=", nugget=True", reml=False)

@@ -19,6 +19,7 @@ from mlmm_jax.optimize import batch
 from mlmm_jax.optimize.solve import start_at
 
 
+@pytest.mark.slow
 def test_simulated_responses_have_the_textbook_moments(x64):
     case = Case(2, "mixed", rows=36, **EVERYTHING)
     params, beta = case.rng.normal(0, 0.5, len(case.model.param_names)), np.arange(5.0)
@@ -138,6 +139,7 @@ print(len(used))
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_results_when_a_worker_dies(sleep_fit, sleep):
     from dask.distributed import Client, LocalCluster
 
