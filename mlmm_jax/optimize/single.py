@@ -91,7 +91,7 @@ def _has_earned_a_program(model: Hashable, structure: Structure, rows: Rows) -> 
     if len(_fits) > _MOST_REMEMBERED:
         _fits.clear()
     count = int(rows.layout.filled[0])
-    _fits[key := hash((model, count))] += 1
+    _fits[key := hash((model, structure, count))] += 1
     # Structured residuals read the rows at every step, and not once.
     count *= _STEPS if structure.detailed else 1
     return _fits[key] > np.clip(_ROWS_TO_EARN / count, _FEWEST_FITS, _MOST_FITS)
@@ -103,10 +103,11 @@ def fit_single(
     """`model` names what is fitted, so that repeats can be counted. None counts nothing."""
     if structure.approximate and start.exact is None:
         start = start._replace(exact=np.False_)
-    repeated = model is not None and _has_earned_a_program(
-        (model, structure, optimizer), structure, rows
-    )
-    if repeated or optimizer != "newton" or not is_ordinary(structure, rows):
+    if (
+        optimizer != "newton"
+        or (model is not None and _has_earned_a_program(model, structure, rows))
+        or not is_ordinary(structure, rows)
+    ):
         return _own(
             with_slopes(structure) if structure.detailed else structure,
             optimizer,
